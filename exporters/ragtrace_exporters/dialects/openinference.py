@@ -1,0 +1,125 @@
+"""OpenInference, the dialect of Arize Phoenix's instrumentors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ragtrace_exporters.contract import Chunk
+from ragtrace_exporters.dialects.genai import question_in, tokens_of
+from ragtrace_exporters.dialects.shapes import (
+    ANSWER_KEYS,
+    QUESTION_KEYS,
+    count,
+    document,
+    indexed,
+    named_text,
+    number,
+    text_of,
+)
+from ragtrace_exporters.jsontext import loads
+from ragtrace_exporters.step import Step
+
+_KIND = "openinference.span.kind"
+_HIDDEN = "__REDACTED__"
+_STAGES = {
+    "LLM": "generate",
+    "EMBEDDING": "embed",
+    "RETRIEVER": "retrieve",
+    "RERANKER": "rerank",
+    "GUARDRAIL": "guardrail",
+    "CHAIN": "workflow",
+    "AGENT": "workflow",
+}
+
+
+def recognises(attributes: Mapping[str, Any]) -> bool:
+    # The kind is written last, so it is the first casualty when many documents overflow the attribute limit.
+    return _KIND in attributes or _implied_kind(attributes) is not None
+
+
+def read(attributes: Mapping[str, Any], step: Step) -> None:
+    attributes = {key: value for key, value in attributes.items() if value != _HIDDEN}
+    step.stage = _STAGES.get(str(attributes.get(_KIND) or _implied_kind(attributes)).upper())
+    given, result = _payload(attributes, "input"), _payload(attributes, "output")
+    if step.stage == "retrieve":
+        step.query = named_text(given, QUESTION_KEYS, ())
+        step.chunks = _documents(attributes, "retrieval.documents", result, step)
+    elif step.stage == "rerank":
+        step.model = text_of(attributes.get("reranker.model_name"))
+        step.chunks = _documents(attributes, "reranker.output_documents", result, step)
+    elif step.stage == "workflow":
+        step.question = named_text(given, QUESTION_KEYS, ("user", "human"))
+        step.answer = named_text(result, ANSWER_KEYS, ("assistant", "ai"))
+    elif step.stage in ("generate", "embed"):
+        _read_model_call(attributes, step)
+    if isinstance(tags := attributes.get("tag.tags"), list | tuple):
+        step.tags = [str(tag) for tag in tags]
+
+
+def _implied_kind(attributes: Mapping[str, Any]) -> str | None:
+    if len(attributes) < 8:
+        return None
+    for prefix, kind in (("retrieval.documents.", "RETRIEVER"), ("reranker.", "RERANKER"), ("llm.input_mess", "LLM")):
+        if any(key.startswith(prefix) for key in attributes):
+            return kind
+    return None
+
+
+def _payload(attributes: Mapping[str, Any], side: str) -> object:
+    value = attributes.get(f"{side}.value")
+    return loads(value) if attributes.get(f"{side}.mime_type") == "application/json" else value
+
+
+def _documents(attributes: Mapping[str, Any], prefix: str, result: object, step: Step) -> list[Chunk] | None:
+    listed = indexed(attributes, prefix)
+    whole = result.get("documents") if isinstance(result, Mapping) else result
+    # LangChain's output holds every document in one value, which the attribute limit cannot thin out.
+    if isinstance(whole, list) and len(whole) >= len(listed) and all(isinstance(item, Mapping) for item in whole):
+        chunks = [document(item) for item in whole]
+        for index, fields in listed.items():
+            if index < len(chunks):
+                flat = _flat_document(fields)
+                chunks[index].chunk_id = chunks[index].chunk_id or flat.chunk_id
+                chunks[index].score = chunks[index].score if flat.score is None else flat.score
+        return chunks
+    if not listed:
+        return None
+    size = max(max(listed) + 1, len(whole) if isinstance(whole, list) else 0)
+    if len(listed) < size:
+        step.warn(f"{step.name}: the ranking has gaps: {size - len(listed)} of {size} documents are missing")
+    chunks = [_flat_document(fields) for fields in listed.values()]
+    for index, chunk in zip(listed, chunks, strict=True):
+        chunk.rank = index + 1
+    return chunks
+
+
+def _flat_document(fields: Mapping[str, Any]) -> Chunk:
+    return document({key.removeprefix("document."): value for key, value in fields.items()})
+
+
+def _read_model_call(attributes: Mapping[str, Any], step: Step) -> None:
+    parameters = loads(attributes.get("llm.invocation_parameters"))
+    step.model = text_of(parameters.get("model")) if isinstance(parameters, Mapping) else None
+    step.response_model = text_of(attributes.get("llm.model_name") or attributes.get("embedding.model_name"))
+    step.provider = text_of(attributes.get("llm.provider") or attributes.get("llm.system"))
+    cost = number(attributes.get("llm.cost.total"))
+    step.cost_usd = cost if cost is not None and cost >= 0 else None
+    parts = ("prompt_details.cache_read", "prompt_details.cache_write", "completion_details.reasoning")
+    counts = [count(attributes, f"llm.token_count.{key}") for key in ("prompt", "completion", *parts)]
+    if counts[0] is not None or counts[1] is not None:
+        step.tokens = tokens_of(step.stage, *counts)
+
+    sent = list(indexed(attributes, "llm.input_messages").values())
+    asked = [message for message in sent if message.get("message.role") in ("user", "human")]
+    prompts = attributes.get("llm.prompts")
+    texts = [*map(_message_text, sent), *(map(str, prompts) if isinstance(prompts, list | tuple) else ())]
+    step.prompt = "\n".join(texts) or None
+    step.question = question_in(_message_text(asked[-1])) if asked else None
+    if replies := list(indexed(attributes, "llm.output_messages").values()):
+        step.answer = _message_text(replies[0])
+    elif step.stage == "generate":
+        step.answer = named_text(_payload(attributes, "output"), ANSWER_KEYS, ("assistant", "ai"))
+
+
+def _message_text(message: Mapping[str, Any]) -> str:
+    parts = (part.get("message_content.text") for part in indexed(message, "message.contents").values())
+    return text_of(message.get("message.content")) or "".join(text_of(part) or "" for part in parts)

@@ -1,0 +1,100 @@
+"""Work out a request's retrieved, reranked and context lists from its steps."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from ragtrace_exporters.contract import Chunk, Lane, Trace
+from ragtrace_exporters.step import Step
+
+
+def fill_evidence(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None, Step]) -> None:
+    """Set the trace's chunk lists. `steps` are in order of their end."""
+    with_chunks = [step for step in steps if step.chunks is not None]
+    searches = [step for step in with_chunks if step.stage in ("retrieve", "fuse")]
+    searches = searches or [step for step in with_chunks if step.stage == "request"][-1:]
+    reranks = [step for step in with_chunks if step.stage == "rerank"]
+    contexts = [step for step in with_chunks if step.stage == "build_context"]
+    contexts = contexts or [step for step in with_chunks if step.stage == "generate"]
+
+    candidates = _unmerged(searches, by_id) if len(searches) > 1 else searches
+    # A reranker's list is replaced by a later one, or by a fusion, unless a new search came between.
+    last_reranks = [step for step in reranks if not _superseded(step, reranks, searches)]
+    trace.retrieved_chunks = _joined(candidates)
+    trace.reranked_chunks = _joined(last_reranks)
+    trace.context_chunks = _joined(contexts)
+
+    shown = [*(candidates if len(candidates) == 1 else ()), *last_reranks, *contexts]
+    if len(shown) < len(with_chunks):
+        rest = [step for step in with_chunks if not any(step is other or _doubles(step, other) for other in shown)]
+        rest.sort(key=lambda step: step.start)
+        trace.lanes = [Lane(step.name, _ranked(step.chunks or []), step.stage or "") for step in rest] or None
+
+
+def found_in(text: str, chunks: Iterable[Chunk]) -> list[Chunk]:
+    """The chunks whose text stands in a prompt, in the prompt's order."""
+    taken: list[tuple[int, int, Chunk]] = []
+    # Longest first, so that a chunk which is only part of another is not counted as well.
+    for chunk in sorted(chunks, key=lambda chunk: -len(chunk.text or "")):
+        wanted = (chunk.text or "").strip()
+        start = text.find(wanted) if wanted else -1
+        while start >= 0 and any(left <= start and start + len(wanted) <= right for left, right, _ in taken):
+            start = text.find(wanted, start + 1)
+        if start >= 0:
+            taken.append((start, start + len(wanted), chunk))
+    return [chunk for _, _, chunk in sorted(taken, key=lambda place: place[0])]
+
+
+def _unmerged(searches: list[Step], by_id: Mapping[int | None, Step]) -> list[Step]:
+    """The searches that no fusion and no enclosing retriever took in."""
+    ids = {step.span_id for step in searches}
+    result: list[Step] = []
+    for step in searches:
+        parent = by_id.get(step.parent_id)
+        while parent is not None and parent.span_id not in ids:
+            parent = by_id.get(parent.parent_id)
+        if parent is None:
+            if step.stage == "fuse":
+                merged = {chunk.chunk_id for chunk in step.chunks or ()}
+                result = [s for s in result if s.stage == "fuse" and not _shares(s, merged)]
+            result.append(step)
+    return sorted(result, key=lambda step: step.start)
+
+
+def _shares(step: Step, ids: set[str | int]) -> bool:
+    return any(chunk.chunk_id in ids for chunk in step.chunks or ())
+
+
+def _superseded(step: Step, reranks: list[Step], searches: list[Step]) -> bool:
+    end = step.end or 0
+    if any(search.stage == "fuse" and search.start >= end for search in searches):
+        return True
+    later = reranks[next(place for place, other in enumerate(reranks) if other is step) + 1 :]
+    if not later or any(end <= search.start <= later[0].start for search in searches):
+        return False
+    own = {chunk.chunk_id for chunk in step.chunks or ()}
+    return all(chunk.chunk_id in own for chunk in later[0].chunks or ())
+
+
+def _doubles(inner: Step, outer: Step) -> bool:
+    """Whether one span only repeats another, as a wrapper or a second instrumentor does."""
+    related = inner.parent_id == outer.span_id or inner.stage == "generate"
+    return related and [c.chunk_id for c in inner.chunks or ()] == [c.chunk_id for c in outer.chunks or ()]
+
+
+def _joined(steps: list[Step]) -> list[Chunk] | None:
+    if len(steps) < 2:
+        return _ranked(steps[0].chunks or []) if steps else None
+    union: dict[str | int, Chunk] = {}
+    for step in steps:
+        for c in step.chunks or ():
+            if c.chunk_id not in union:
+                place = len(union) + 1
+                union[c.chunk_id] = Chunk(
+                    c.chunk_id, c.score, place, step.name, c.version, c.document_id, c.text_hash, c.text
+                )
+    return list(union.values())
+
+
+def _ranked(chunks: list[Chunk]) -> list[Chunk]:
+    for rank, chunk in enumerate(chunks, 1):
+        chunk.rank = chunk.rank or rank
+    return chunks

@@ -1,0 +1,137 @@
+"""Steps in, one trace per request out. The one flattener for live spans, files and the receiver."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+
+from ragtrace_exporters.billing import model_calls, total_cost, total_tokens
+from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
+from ragtrace_exporters.evidence import fill_evidence
+from ragtrace_exporters.grouping import Request, split_requests
+from ragtrace_exporters.prices import Prices
+from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.recover import recover
+from ragtrace_exporters.step import Step
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_VERSION_OF_MODEL = {"generate": "generator", "embed": "embedding", "rerank": "reranker"}
+
+
+@dataclass(frozen=True)
+class Flattener:
+    """`config_id` and `versions` fill in what the spans do not say.
+
+    `privacy` is for other instrumentors' spans. Ours had their app's applied when they were made, and get
+    `native_privacy` on top, if there is one.
+    """
+
+    config_id: str | None = None
+    versions: Mapping[str, str] = field(default_factory=dict)
+    privacy: Privacy = field(default_factory=Privacy)
+    native_privacy: Privacy | None = None
+    prices: Prices = field(default_factory=Prices)
+
+    def traces(self, steps: Sequence[Step]) -> Iterator[Trace]:
+        """The requests among the steps of one OpenTelemetry trace, which may come in any order."""
+        return map(self._flatten, split_requests(steps))
+
+    def _flatten(self, request: Request) -> Trace:
+        root, steps = request.root, request.steps
+        if not all(step.native for step in steps):
+            recover(request)
+        trace = Trace(
+            schema_version=SCHEMA_VERSION,
+            trace_id=f"{root.trace_id:032x}",
+            span_id=f"{root.span_id:016x}",
+            timestamp=_timestamp(root.start),
+            config_id=self.config_id,
+            source="production",
+            status=root.status,
+        )
+        warnings: list[str] = []
+        versions = dict(self.versions)
+        for step in steps:
+            if privacy := self.native_privacy if step.native else self.privacy:
+                privacy.apply(step)
+            _merge(trace, step)
+            if step.stage in _VERSION_OF_MODEL and (model := step.response_model or step.model):
+                versions[_VERSION_OF_MODEL[step.stage]] = model
+            warnings += step.warnings or ()
+        # The root holds the app-wide versions, so that of a single stage goes on top.
+        for step in (root, *steps[:-1]):
+            versions.update(step.versions or ())
+        trace.versions = dict(versions) or None
+        fill_evidence(trace, steps, request.by_id)
+        trace.latency_ms = _latencies(root, steps) or None
+        calls = model_calls(root, request.children, self.prices)
+        trace.tokens, trace.cost_usd = total_tokens(calls), total_cost(calls, warnings)
+        _fill_outcome(trace, request, warnings)
+        trace.warnings = list(dict.fromkeys(warnings)) or None
+        return trace
+
+
+def _timestamp(nanoseconds: int) -> str:
+    moment = _EPOCH + timedelta(microseconds=nanoseconds // 1000)
+    return moment.isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+
+def _merge(trace: Trace, step: Step) -> None:
+    """Copy what the step says of the whole request. Steps come in order of their end, so the last word wins."""
+    trace.config_id = step.config_id or trace.config_id
+    trace.query_id = step.query_id or trace.query_id
+    trace.source = step.source or trace.source
+    trace.replay_of = step.replay_of or trace.replay_of
+    trace.query_rewrite = step.query_rewrite or trace.query_rewrite
+    trace.expected_behavior_observed = step.behavior or trace.expected_behavior_observed
+    if step.question is not None:
+        trace.question = step.question
+    if step.answer is not None:
+        trace.answer = step.answer
+    if step.citations is not None:
+        trace.citations = step.citations
+    if step.claims is not None:
+        trace.claims = step.claims
+    if step.confidence is not None:
+        trace.confidence = step.confidence
+    if step.user_context:
+        trace.user_context = {**(trace.user_context or {}), **step.user_context}
+    if step.attributes:
+        trace.attributes = {**(trace.attributes or {}), **step.attributes}
+    if step.tags:
+        trace.tags = list(dict.fromkeys([*(trace.tags or ()), *step.tags]))
+    if step.altered:
+        trace.altered = {**(trace.altered or {}), **step.altered}
+
+
+def _latencies(root: Step, steps: Sequence[Step]) -> dict[str, float | None]:
+    """Wall time per stage: spans of one stage that overlap or nest count once."""
+    spent: dict[str, int] = {}
+    reached: dict[str, int] = {}
+    first_token = None
+    for step in sorted(steps, key=lambda step: step.start):
+        if step.first_token_s is not None and (step.stage == "generate" or first_token is None):
+            first_token = (step.start - root.start) / 1e6 + step.first_token_s * 1e3
+        stage = step.stage
+        if stage is not None and stage not in ("request", "workflow") and step.end is not None:
+            spent[stage] = spent.get(stage, 0) + max(step.end - max(step.start, reached.get(stage, 0)), 0)
+            reached[stage] = max(step.end, reached.get(stage, 0))
+    latencies: dict[str, float | None] = {stage: elapsed // 1000 / 1000 for stage, elapsed in spent.items()}
+    if first_token is not None:
+        latencies["first_token"] = round(max(first_token, 0.0), 3)
+    if root.end is not None:
+        latencies["end_to_end"] = max(root.end - root.start, 0) // 1000 / 1000
+    return latencies
+
+
+def _fill_outcome(trace: Trace, request: Request, warnings: list[str]) -> None:
+    root, stages = request.root, request.steps[:-1]
+    failed = [step for step in stages if step.status == "error" and step.stage not in (None, "request", "workflow")]
+    if root.status == "error":
+        trace.error = root.error
+        culprit = next((step for step in failed if step.error == root.error), failed[-1] if failed else None)
+        if culprit is not None and (culprit.error == root.error or not root.native):
+            trace.error_stage = culprit.stage
+    else:
+        warnings += [f"{step.stage} failed and the request went on: {step.error or 'error'}" for step in failed]
+    if root.span_count is not None and (missing := root.span_count - sum(step.native for step in stages)) > 0:
+        warnings.append(f"{missing} of the request's {root.span_count} stage spans never arrived")

@@ -1,0 +1,131 @@
+"""Read OTLP export requests, as protobuf or JSON."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from ragtrace_exporters.dialects import describe_error
+from ragtrace_exporters.step import SpanData
+
+_ERROR = 2
+
+
+class BadOtlp(ValueError):
+    pass
+
+
+def from_protobuf(data: bytes) -> list[SpanData]:
+    """One request, several joined, or the length-prefixed records of the Collector's file exporter."""
+    from google.protobuf.message import DecodeError
+    from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+
+    try:
+        requests = [ExportTraceServiceRequest.FromString(record) for record in _records(data)]
+    except DecodeError:
+        raise BadOtlp("neither OTLP/JSON nor an OTLP protobuf trace export, or cut short") from None
+    return [span for request in requests for group in request.resource_spans for span in _protobuf_spans(group)]
+
+
+def _records(data: bytes) -> Iterator[bytes]:
+    # A request starts with its first field's tag, 0x0a. A length starts with a small high byte.
+    if not data or data[0] >= 0x08:
+        yield data
+        return
+    position = 0
+    while position < len(data):
+        end = position + 4 + int.from_bytes(data[position : position + 4], "big")
+        if end > len(data):
+            raise BadOtlp("the last protobuf record is cut short")
+        yield data[position + 4 : end]
+        position = end
+
+
+def _protobuf_spans(group: Any) -> Iterator[SpanData]:
+    resource = _protobuf_attributes(group.resource.attributes)
+    for scope in group.scope_spans:
+        for span in scope.spans:
+            attributes, error = _protobuf_attributes(span.attributes), None
+            if span.status.code == _ERROR:
+                events = [_protobuf_attributes(event.attributes) for event in span.events if event.name == "exception"]
+                error = describe_error(span.status.message, attributes, events)
+            ids = [int.from_bytes(raw, "big") for raw in (span.trace_id, span.span_id, span.parent_span_id)]
+            times = span.start_time_unix_nano, span.end_time_unix_nano
+            yield _span(ids, span.name, times, attributes, error, span.dropped_attributes_count, resource)
+
+
+def _protobuf_attributes(pairs: Iterable[Any]) -> dict[str, Any]:
+    return {pair.key: _protobuf_value(pair.value) for pair in pairs}
+
+
+def _protobuf_value(value: Any) -> Any:
+    kind = value.WhichOneof("value")
+    if kind == "array_value":
+        return [_protobuf_value(item) for item in value.array_value.values]
+    if kind == "kvlist_value":
+        return _protobuf_attributes(value.kvlist_value.values)
+    return kind and getattr(value, kind)
+
+
+def from_json(document: Any) -> list[SpanData]:
+    """OTLP/JSON: camel-case keys, hexadecimal ids, and 64-bit numbers as text or as numbers."""
+    if not isinstance(document, dict) or (document and "resourceSpans" not in document):
+        if isinstance(document, dict) and document.keys() & {"resourceLogs", "resourceMetrics"}:
+            return []
+        raise BadOtlp("not an OTLP/JSON trace export: it has no 'resourceSpans'")
+    try:
+        return [span for group in document.get("resourceSpans") or () for span in _json_spans(group)]
+    except BadOtlp:
+        raise
+    except KeyError as error:
+        raise BadOtlp(f"not valid OTLP/JSON: the field {error} is missing") from None
+    except (TypeError, ValueError, AttributeError, RecursionError, OverflowError):
+        raise BadOtlp("not valid OTLP/JSON: a span has an id, a time or an attribute of the wrong type") from None
+
+
+def _json_spans(group: Mapping[str, Any]) -> Iterator[SpanData]:
+    resource = _json_attributes(group.get("resource") or {})
+    for scope in group.get("scopeSpans") or ():
+        for span in scope.get("spans") or ():
+            attributes, status, error = _json_attributes(span), span.get("status") or {}, None
+            if status.get("code") in (_ERROR, "STATUS_CODE_ERROR"):
+                events = [_json_attributes(e) for e in span.get("events") or () if e.get("name") == "exception"]
+                error = describe_error(str(status.get("message") or ""), attributes, events)
+            ids = [_json_id(text) for text in (span["traceId"], span["spanId"], span.get("parentSpanId") or "")]
+            times = int(span.get("startTimeUnixNano") or 0), int(span.get("endTimeUnixNano") or 0)
+            dropped = int(span.get("droppedAttributesCount") or 0)
+            yield _span(ids, str(span.get("name", "")), times, attributes, error, dropped, resource)
+
+
+def _json_id(text: str) -> int:
+    # Protobuf's generic JSON printer writes ids in base64, against the OTLP specification.
+    return int.from_bytes(base64.b64decode(text) if text.endswith("=") else bytes.fromhex(text), "big")
+
+
+def _json_attributes(holder: Mapping[str, Any], key: str = "attributes") -> dict[str, Any]:
+    return {str(pair["key"]): _json_value(pair.get("value") or {}) for pair in holder.get(key) or ()}
+
+
+def _json_value(value: Mapping[str, Any]) -> Any:
+    for kind, content in value.items():
+        if kind == "arrayValue":
+            return [_json_value(item) for item in content.get("values") or ()]
+        if kind == "kvlistValue":
+            return _json_attributes(content, "values")
+        return int(content) if kind == "intValue" else float(content) if kind == "doubleValue" else content
+    return None
+
+
+def _span(
+    ids: list[int],
+    name: str,
+    times: tuple[int, int],
+    attributes: dict[str, Any],
+    error: str | None,
+    dropped: int,
+    resource: dict[str, Any],
+) -> SpanData:
+    (trace_id, span_id, parent_id), (start, end) = ids, times
+    if not (0 < trace_id < 2**128 and 0 < span_id < 2**64 and 0 <= start < 2**64 and 0 <= end < 2**64):
+        raise BadOtlp("a span has no valid trace id, span id or time")
+    parent = parent_id if parent_id not in (0, span_id) else None
+    return SpanData(trace_id, span_id, parent, name, start, end or None, attributes, error, dropped, resource)

@@ -1,0 +1,160 @@
+"""Send spans to a collector through OpenTelemetry's own exporters, masked, and never holding up the app."""
+
+import contextlib
+import multiprocessing.util
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import urlsplit
+
+from opentelemetry.context import Context, get_value
+from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
+from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, SpanExportResult
+
+from ragtrace_exporters import attributes as names
+from ragtrace_exporters.losses import count_fault, count_loss
+from ragtrace_exporters.otlp.scrub import as_sampled, scrubbed
+from ragtrace_exporters.privacy import Privacy
+
+_QUEUE_SIZE = 16_384
+_DELAY_MS = 500
+_EXIT_WAIT_S = 3.0
+
+
+def endpoint_in_environment() -> bool:
+    if "otlp" not in (os.environ.get("OTEL_TRACES_EXPORTER") or "otlp").lower():
+        return False
+    return bool(_setting("ENDPOINT") or os.environ.get("OTEL_TRACES_EXPORTER"))
+
+
+def _setting(name: str) -> str | None:
+    return os.environ.get(f"OTEL_EXPORTER_OTLP_TRACES_{name}") or os.environ.get(f"OTEL_EXPORTER_OTLP_{name}")
+
+
+class OtlpSender(SpanProcessor):
+    """The SDK's batch processor, with its silent drops counted and its waits bounded."""
+
+    def __init__(self, endpoint: str | None, protocol: str | None, privacy: Privacy, sample_rate: float) -> None:
+        protocol = (protocol or _setting("PROTOCOL") or "http/protobuf").strip().lower()
+        if protocol not in ("http/protobuf", "grpc"):
+            raise ValueError(f"the OTLP protocol {protocol!r} is not supported: use 'http/protobuf' or 'grpc'")
+        if endpoint and protocol != "grpc" and urlsplit(endpoint).scheme not in ("http", "https"):
+            raise ValueError(f"otlp_endpoint={endpoint!r} must be a base URL, such as 'http://localhost:4318'")
+        self._exporter = _Exporter(endpoint, protocol, privacy)
+        self._capacity = int(os.environ.get("OTEL_BSP_MAX_QUEUE_SIZE") or _QUEUE_SIZE)
+        batch = int(os.environ.get("OTEL_BSP_MAX_EXPORT_BATCH_SIZE") or 512)
+        delay = None if os.environ.get("OTEL_BSP_SCHEDULE_DELAY") else _DELAY_MS
+        # Room to spare, so that the processor's own silent drop is never reached.
+        self._batches = BatchSpanProcessor(self._exporter, self._capacity + 1024, delay, batch)
+        self._sample_rate = sample_rate
+        self._skipped: set[int] = set()
+        self._open = True
+        self._flushing: threading.Thread | None = None
+        self._flush_at_worker_exit()
+        multiprocessing.util.register_after_fork(self, OtlpSender._flush_at_worker_exit)
+
+    def on_start(self, span: Span, parent_context: Context | None = None) -> None:
+        if self._sample_rate < 1 and self._open and get_value(names.SKIPPED_REQUEST, parent_context):
+            self._skipped.add(span.context.span_id)
+
+    def on_end(self, span: ReadableSpan) -> None:
+        if self._skipped and span.context.span_id in self._skipped:
+            self._skipped.discard(span.context.span_id)
+        elif self._open:
+            if len(queued := self._exporter.queued()) >= self._capacity:
+                count_loss("unsent_spans", "the OTLP queue is full, so spans are dropped; is the collector up?")
+            else:
+                queued.append(None)
+                self._batches.on_end(span if span.context.trace_flags.sampled else as_sampled(span))
+
+    def force_flush(self, timeout_millis: int = 30_000) -> bool:
+        """The SDK's flush waits out every retry against a dead collector, so it runs in a thread of its own."""
+        if not self._open:
+            return True
+        failures, stuck = self._exporter.failures, self._flushing
+        if stuck is not None and stuck.is_alive():
+            return False
+        thread = _in_background(self._batches.force_flush, timeout_millis / 1000)
+        if thread is not None and thread.is_alive():
+            self._flushing = thread
+            return False
+        return self._exporter.failures == failures
+
+    def shutdown(self) -> None:
+        if self._open:
+            sent = self.force_flush(int(_EXIT_WAIT_S * 1000))
+            self._open = False
+            if not sent and (left := len(self._exporter.queued())):
+                count_loss("unsent_spans", "spans were still unsent at shutdown; is the collector up?", left)
+            self._exporter.abandoned = True
+            _in_background(self._batches.shutdown, 0)
+
+    def _flush_at_worker_exit(self) -> None:
+        # Workers of `multiprocessing` leave through os._exit, which skips the provider's atexit handler.
+        multiprocessing.util.Finalize(self, OtlpSender.shutdown, args=(self,), exitpriority=0)
+
+
+def _in_background(work: Any, wait: float) -> threading.Thread | None:
+    thread = threading.Thread(target=work, name="ragtrace-flush", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # Python 3.12 starts no thread while it exits
+        work()
+        return None
+    thread.join(wait)
+    return thread
+
+
+class _Exporter(SpanExporter):
+    def __init__(self, endpoint: str | None, protocol: str, privacy: Privacy) -> None:
+        self._endpoint, self._protocol, self._privacy = endpoint, protocol, privacy
+        # Both by process: a forked child must not share its parent's connection or count its parent's queue.
+        self._clients: dict[int, SpanExporter] = {}
+        self._queued: dict[int, list[None]] = {}
+        self.failures = 0
+        self.abandoned = False
+        self._client_class = _client_class(protocol)
+
+    def queued(self) -> list[None]:
+        """One item per span in the queue: a list, because it counts safely across threads without a lock."""
+        pid = os.getpid()
+        return self._queued[pid] if pid in self._queued else self._queued.setdefault(pid, [])
+
+    def export(self, spans: Sequence[ReadableSpan]) -> SpanExportResult:
+        result = SpanExportResult.FAILURE
+        if self.abandoned:
+            return result
+        try:
+            result = self._client().export([scrubbed(span, self._privacy) for span in spans])
+        except Exception as error:
+            if not isinstance(error, OSError):
+                count_fault(error)
+        del self.queued()[: len(spans)]
+        if result is not SpanExportResult.SUCCESS and not self.abandoned:
+            self.failures += 1
+            count_loss("unsent_spans", "the OTLP collector did not take a batch of spans", len(spans))
+        return result
+
+    def shutdown(self) -> None:
+        if client := self._clients.pop(os.getpid(), None):
+            with contextlib.suppress(Exception):
+                client.shutdown()
+
+    def _client(self) -> SpanExporter:
+        if os.getpid() not in self._clients:
+            endpoint = self._endpoint
+            if endpoint and self._protocol != "grpc":
+                endpoint = endpoint.rstrip("/").removesuffix("/v1/traces") + "/v1/traces"
+            self._clients[os.getpid()] = self._client_class(endpoint=endpoint)
+        return self._clients[os.getpid()]
+
+
+def _client_class(protocol: str) -> Any:
+    if protocol == "grpc":
+        from opentelemetry.exporter.otlp.proto.grpc import trace_exporter as grpc
+
+        return grpc.OTLPSpanExporter
+    from opentelemetry.exporter.otlp.proto.http import trace_exporter as http
+
+    return http.OTLPSpanExporter

@@ -1,0 +1,109 @@
+"""Which text may leave the process: the capture level and the mask."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+from ragtrace_exporters.contract import Chunk, Claim, text_hash
+from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.step import Step
+
+Capture = Literal["ids", "answer", "context"]
+Mask = Callable[[str], str]
+
+ACCESS_KEYS = ("tenant_id", "roles")
+_LABEL = re.compile(r"[\w.:/-]{1,64}", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Privacy:
+    capture: Capture = "answer"
+    mask: Mask | None = None
+
+    def __post_init__(self) -> None:
+        if self.capture not in get_args(Capture):
+            raise ValueError(f"capture={self.capture!r} is unknown: use 'ids', 'answer' or 'context'")
+        if self.mask is not None and not callable(self.mask):
+            raise TypeError("mask must be a function from str to str, such as ragtrace.mask_pii")
+
+    def apply(self, step: Step) -> None:
+        """Remove from the step what may not be kept, and mask the rest."""
+        if step.chunks:
+            keep_text = self.capture == "context" and step.stage in ("build_context", "generate")
+            step.chunks = [
+                Chunk(
+                    c.chunk_id,
+                    c.score,
+                    c.rank,
+                    None,
+                    c.version,
+                    c.document_id,
+                    c.text_hash or text_hash(c.text),
+                    self._noted(c.text, step, "context_chunks") if keep_text else None,
+                )
+                if c.text is not None
+                else c
+                for c in step.chunks
+            ]
+        if self.capture == "ids":
+            _remove_text(step)
+        if self.mask is not None:
+            self._mask_text(step)
+
+    def masked(self, value: Any) -> Any:
+        """Plain data with every text in it masked, keys too. Text that the mask fails on becomes None."""
+        if self.mask is None:
+            return value
+        if isinstance(value, str):
+            try:
+                result: object = self.mask(value)
+            except Exception as error:
+                result = error
+            if isinstance(result, str):
+                return result
+            count_loss("mask_failures", f"mask gave {type(result).__name__} instead of text, so the text is dropped")
+            return None
+        if isinstance(value, dict):
+            return {name: self.masked(item) for key, item in value.items() if (name := self.masked(key)) is not None}
+        if isinstance(value, list | tuple):
+            return [kept for item in value if (kept := self.masked(item)) is not None or item is None]
+        return value
+
+    def _noted(self, value: Any, step: Step, key: str) -> Any:
+        result = self.masked(value)
+        if result != value:
+            step.mark(key, "masked")
+            if result is None:
+                step.warn(f"{key}: the mask failed, so the text was dropped")
+        return result
+
+    def _mask_text(self, step: Step) -> None:
+        for key in ("question", "query_rewrite", "answer", "tags", "attributes"):
+            setattr(step, key, self._noted(getattr(step, key), step, key))
+        step.query, step.error = self.masked(step.query), self.masked(step.error)
+        if before := step.user_context:
+            after = step.user_context = self.masked(before)
+            if any(before.get(key) != after.get(key) for key in ACCESS_KEYS):
+                step.mark("user_context", "masked")
+        for claim in step.claims or ():
+            claim.text = self._noted(claim.text, step, "claims")
+            claim.support_phrases = self._noted(claim.support_phrases, step, "claims")
+
+
+def is_label(value: object) -> bool:
+    """Whether a value is a number, a flag or a short name, and so not running text."""
+    return _LABEL.fullmatch(value) is not None if isinstance(value, str) else isinstance(value, int | float | None)
+
+
+def _remove_text(step: Step) -> None:
+    step.question = step.query = step.query_rewrite = step.answer = None
+    if step.error:
+        kind = step.error.partition(":")[0]
+        step.error = kind if is_label(kind) else "error"
+    if step.claims:
+        step.claims = [Claim(citation_id=claim.citation_id, answer_point=claim.answer_point) for claim in step.claims]
+    if step.user_context:
+        step.user_context = {key: step.user_context[key] for key in ACCESS_KEYS if key in step.user_context}
+    if step.attributes:
+        step.attributes = {key: value for key, value in step.attributes.items() if is_label(value)}

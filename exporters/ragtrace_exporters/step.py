@@ -1,0 +1,89 @@
+"""A span before and after a dialect has read it. The flattener sees only steps."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec import Struct
+
+from ragtrace_exporters.contract import Chunk, Claim, Status, Tokens
+
+
+class SpanData(Struct, gc=False):
+    """A span, whether it came from this process, a file or the network. Times are Unix nanoseconds."""
+
+    trace_id: int
+    span_id: int
+    parent_id: int | None
+    name: str
+    start: int
+    end: int | None
+    attributes: Mapping[str, Any]
+    error: str | None = None
+    dropped_attributes: int = 0
+    resource: Mapping[str, Any] = {}
+
+
+class Step(Struct, gc=False):
+    """What one span says about a RAG request."""
+
+    stage: str | None = None
+    """`request`, a pipeline stage, `workflow` for a framework's chain, or None for unrelated work."""
+    name: str = ""
+    native: bool = False
+    """Whether the span is in ragtrace's own dialect."""
+
+    trace_id: int = 0
+    span_id: int = 0
+    parent_id: int | None = None
+    start: int = 0
+    end: int | None = None
+    first_token_s: float | None = None
+    status: Status = "ok"
+    error: str | None = None
+    late: bool = False
+    """The stage outlived its request, whose line does not hold it."""
+    span_count: int | None = None
+    """On a request: how many stages it finished in its own process."""
+
+    config_id: str | None = None
+    query_id: str | None = None
+    source: str | None = None
+    replay_of: str | None = None
+    question: str | None = None
+    query: str | None = None
+    query_rewrite: str | list[str] | None = None
+    user_context: dict[str, Any] | None = None
+    tags: list[str] | None = None
+    attributes: dict[str, Any] | None = None
+    versions: dict[str, Any] | None = None
+
+    chunks: list[Chunk] | None = None
+    given_chunks: list[Chunk] | None = None
+    """Chunks among a framework task's inputs: a second place to find ids."""
+    prompt: str | None = None
+    """All that a model was sent: it shows which chunks were the context. Never exported."""
+
+    answer: str | None = None
+    citations: list[str] | None = None
+    claims: list[Claim] | None = None
+    behavior: str | None = None
+    confidence: float | None = None
+
+    model: str | None = None
+    response_model: str | None = None
+    provider: str | None = None
+    tokens: Tokens | None = None
+    cost_usd: float | None = None
+
+    altered: dict[str, str] | None = None
+    warnings: list[str] | None = None
+
+    def warn(self, message: str) -> None:
+        if self.warnings is None:
+            self.warnings = [message]
+        elif message not in self.warnings:
+            self.warnings.append(message)
+
+    def mark(self, key: str, how: str) -> None:
+        """Note that the text under a contract key is `masked` or `cut`."""
+        self.altered = {**(self.altered or {}), key: how}
