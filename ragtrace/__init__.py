@@ -1,0 +1,41 @@
+"""Trace each stage of a RAG app as OpenTelemetry spans. Importing this changes nothing until `configure`."""
+
+from ragtrace._configure import configure, flush
+from ragtrace._handle import Span, bind, current_trace_id, record
+from ragtrace._stages import (
+    build_context,
+    cite,
+    embed,
+    fuse,
+    generate,
+    guardrail,
+    request,
+    rerank,
+    retrieve,
+    rewrite,
+    stage,
+)
+from ragtrace_exporters.losses import losses
+from ragtrace_exporters.sensitive import mask_pii
+
+__all__ = [
+    "Span",
+    "bind",
+    "build_context",
+    "cite",
+    "configure",
+    "current_trace_id",
+    "embed",
+    "flush",
+    "fuse",
+    "generate",
+    "guardrail",
+    "losses",
+    "mask_pii",
+    "record",
+    "request",
+    "rerank",
+    "retrieve",
+    "rewrite",
+    "stage",
+]

@@ -1,0 +1,116 @@
+"""Read chunks from whatever a retriever returns, by duck typing."""
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from ragtrace._plain import finite, get, identifier
+from ragtrace_exporters.contract import Chunk, text_hash
+
+MAX_CHUNKS = 10_000
+
+_WRAPPERS = ("chunks", "documents", "points", "matches", "hits", "results", "nodes", "source_nodes")
+_IDS = ("id", "node_id", "id_", "_id")
+_SCORES = ("score", "relevance_score", "_score")
+_TEXTS = ("text", "page_content", "content")
+_METADATA = ("metadata", "meta", "payload", "_source")
+
+
+class UnknownShape(TypeError):
+    pass
+
+
+def items_in(value: Any) -> Collection[Any]:
+    """The collection that holds the chunks. Never an iterator, since reading one would use it up."""
+    if type(value) is list:
+        return value
+    if isinstance(value, tuple) and len(value) == 2 and _is_column(value[0]) and _is_column(value[1]):
+        first, second = value
+        if len(first) == len(second) and all(finite(score) is not None for score in second):
+            return list(zip(first, second, strict=True))
+    if isinstance(value, str | bytes | Iterator):
+        raise UnknownShape(type(value).__name__)
+    if isinstance(value, Collection) and not isinstance(value, Mapping):
+        return value
+    for name in _WRAPPERS:
+        if isinstance(inner := get(value, name), list | tuple | Mapping):
+            return items_in(inner)
+    if isinstance(value, Mapping) and all(finite(score) is not None for score in itertools.islice(value.values(), 8)):
+        return value.items()
+    raise UnknownShape(type(value).__name__)
+
+
+def read_chunk(item: Any) -> Chunk:
+    if type(item) is dict:
+        # The common case, spelled out for speed.
+        chunk_id, score, text = item.get("chunk_id") or item.get("id"), item.get("score"), item.get("text")
+        if type(chunk_id) is type(text) is str and len(item) == 3 and type(score) is float and score - score == 0:
+            return Chunk(chunk_id, score, text=text)
+        return _read_document(item)
+    if isinstance(item, str):
+        return _of_text(item) if _is_prose(item) else Chunk(str.__str__(item))
+    if isinstance(item, Chunk):
+        return Chunk(str(item.chunk_id), item.score, None, None, item.version, item.document_id, None, item.text)
+    if isinstance(item, tuple | list) and not hasattr(item, "_fields"):
+        return _read_pair(item)
+    if (name := identifier(item)) is not None:
+        return Chunk(name)
+    return _read_document(item)
+
+
+def _read_pair(pair: Any) -> Chunk:
+    if len(pair) != 2:
+        raise UnknownShape(f"a {type(pair).__name__} of {len(pair)}")
+    item, score = pair
+    if isinstance(score, str) and identifier(item) is not None:
+        return Chunk(str(identifier(item)), text=score)
+    if score is not None and not hasattr(type(score), "__float__"):
+        item, score = score, item
+    chunk = read_chunk(item)
+    chunk.score = finite(score)
+    return chunk
+
+
+def _read_document(item: Any) -> Chunk:
+    node = get(item, "node")
+    document = item if node is None else node
+    metadata = _first(document, _METADATA)
+    metadata = metadata if isinstance(metadata, Mapping) else {}
+    text = _first(document, _TEXTS) or _first(metadata, _TEXTS)
+    text = text if isinstance(text, str) else None
+    # A `chunk_id` is the user's own choice, while a store's `id` is often a fresh UUID on every indexing.
+    candidates = (get(document, "chunk_id"), metadata.get("chunk_id"), _first(document, _IDS), metadata.get("id"))
+    chunk_id = next((name for name in map(identifier, candidates) if name is not None), None)
+    if chunk_id is None and text is None:
+        raise UnknownShape(type(item).__name__)
+    score = _first(item, _SCORES)
+    version = get(document, "version") if isinstance(document, Mapping) else None  # Qdrant's is an update counter
+    return Chunk(
+        chunk_id or text_hash(text or ""),
+        score=finite(_first(metadata, _SCORES) if score is None else score),
+        version=identifier(metadata.get("version") if version is None else version),
+        document_id=identifier(get(document, "document_id") or metadata.get("document_id")),
+        text_hash=digest if text is None and isinstance(digest := get(document, "text_hash"), str) else None,
+        text=text,
+    )
+
+
+def _first(value: Any, names: tuple[str, ...]) -> Any:
+    for name in names:
+        if (found := get(value, name)) is not None:
+            return found
+    return None
+
+
+def _is_column(value: object) -> bool:
+    return isinstance(value, list) or getattr(value, "ndim", None) == 1
+
+
+def _is_prose(text: str) -> bool:
+    """Whether a bare string is a chunk's text. As an id it would get past `capture` and `mask`."""
+    spaces = text.count(" ")
+    return spaces > 5 or "\n" in text or "。" in text or (spaces > 1 and text[-1] in ".!?") or len(text) > 512
+
+
+def _of_text(text: str) -> Chunk:
+    return Chunk(text_hash(text), text=text)

@@ -1,0 +1,200 @@
+"""Check the values given to `record`, and put them into a step. A bad value costs a warning, never the request."""
+
+import itertools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import msgspec
+
+from ragtrace._chunks import MAX_CHUNKS, UnknownShape, items_in, read_chunk
+from ragtrace._plain import Reducer, finite, get, identifier
+from ragtrace._replies import Reply, read_reply, read_usage
+from ragtrace_exporters.contract import BEHAVIORS, Chunk, Claim, Tokens
+from ragtrace_exporters.jsontext import dumps, valid_text
+from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.step import Step
+
+CHUNK_STAGES = frozenset({"retrieve", "fuse", "rerank", "build_context"})
+MAX_TEXT_CHARS = 100_000
+
+
+class _Unusable(ValueError):
+    """Its message names no user text, so it may be logged."""
+
+
+def record(step: Step, fields: Mapping[str, Any]) -> None:
+    for name, value in fields.items():
+        if name not in _SETTERS:
+            refuse(step, f"record() has no field {name!r}; put your own under attributes=")
+        elif value is not None:
+            try:
+                _SETTERS[name](step, value)
+            except Exception as error:
+                fail(step, name, error)
+
+
+def fail(step: Step, what: str, error: Exception) -> None:
+    if isinstance(error, UnknownShape):
+        reason = f"cannot read chunks from {error}; give a list, or pass extract="
+    else:
+        reason = str(error) if isinstance(error, _Unusable) else f"reading it raised {type(error).__name__}"
+    refuse(step, f"{what} was not recorded: {reason}")
+
+
+def refuse(step: Step, message: str) -> None:
+    step.warn(f"{step.name}: {message}")
+    count_loss("unreadable_values", f"{step.name}: {message}")
+
+
+def set_text(step: Step, key: str, text: str) -> None:
+    if len(text) > MAX_TEXT_CHARS:
+        step.mark(key, "cut")
+        step.warn(f"{key} was cut to {MAX_TEXT_CHARS} of its {len(text)} characters")
+    setattr(step, key, str.__str__(text)[:MAX_TEXT_CHARS])
+
+
+def set_reply(step: Step, reply: Reply) -> None:
+    """Take from a reply what the step does not have yet."""
+    if step.answer is None and reply.text is not None:
+        set_text(step, "answer", reply.text)
+    if step.tokens is None and reply.tokens is not None:
+        step.tokens = Tokens(embedding=reply.tokens.prompt) if step.stage == "embed" else reply.tokens
+    step.response_model = step.response_model or (reply.model and valid_text(reply.model))
+    step.provider = step.provider or reply.provider
+
+
+def read_versions(versions: Mapping[str, Any]) -> dict[str, str]:
+    return {str(key): str(Reducer().plain(value)) for key, value in versions.items() if value is not None}
+
+
+def _chunks(step: Step, value: Any) -> list[Chunk]:
+    items = items_in(value)
+    if len(items) > MAX_CHUNKS:
+        step.warn(f"{step.name}: kept the first {MAX_CHUNKS} of {len(items)} chunks")
+        items = list(itertools.islice(items, MAX_CHUNKS))
+    return list(map(read_chunk, items))
+
+
+def _set_chunks(step: Step, value: Any) -> None:
+    step.chunks = _chunks(step, value)
+
+
+def _set_citations(step: Step, value: Any) -> None:
+    step.citations = [str(chunk.chunk_id) for chunk in _chunks(step, [value] if isinstance(value, str) else value)]
+
+
+def _set_question(step: Step, value: Any) -> None:
+    set_text(step, "question", _expect(value, str, "text"))
+
+
+def _set_rewrite(step: Step, value: Any) -> None:
+    step.query_rewrite = msgspec.convert(_reduced(step, "query_rewrite", value), str | list[str])
+
+
+def _set_answer(step: Step, value: Any) -> None:
+    reply = read_reply(value)
+    if isinstance(value, dict | list) and reply.tokens is None and reply.provider is None:
+        reply = Reply(dumps(_reduced(step, "answer", value)).decode())  # a structured answer, not a provider's reply
+    if reply == Reply():
+        raise _Unusable(f"found no text in {type(value).__name__}")
+    step.answer = None
+    set_reply(step, reply)
+
+
+def _set_usage(step: Step, value: Any) -> None:
+    tokens = read_usage(value) or read_reply(value).tokens
+    if tokens is None:
+        raise _Unusable("give {'prompt': ..., 'completion': ...} or a provider's usage object")
+    step.tokens = None
+    set_reply(step, Reply(tokens=tokens))
+
+
+def _set_claims(step: Step, value: Any) -> None:
+    step.claims = [_claim(step, item) for item in itertools.islice(_expect(value, Collection, "a list"), MAX_CHUNKS)]
+
+
+def _claim(step: Step, item: Any) -> Claim:
+    fields: dict[str, Any] = (
+        {"text": item} if isinstance(item, str) else {name: get(item, name) for name in Claim.__struct_fields__}
+    )
+    if isinstance(fields.get("support_phrases"), str):
+        fields["support_phrases"] = [fields["support_phrases"]]
+    return msgspec.convert(_reduced(step, "claims", fields), Claim)
+
+
+def _set_behavior(step: Step, value: Any) -> None:
+    if (behavior := BEHAVIORS.get(str(Reducer().plain(value)).lower())) is None:
+        raise _Unusable("use answer, abstain, permission_denied or escalate")
+    step.behavior = behavior
+
+
+def _set_confidence(step: Step, value: Any) -> None:
+    step.confidence = _expect(finite(value), float, "a finite number")
+
+
+def _set_cost(step: Step, value: Any) -> None:
+    if (cost := finite(value)) is None or cost < 0:
+        raise _Unusable("expected a number, 0 or more")
+    step.cost_usd = cost
+
+
+def _set_query_id(step: Step, value: Any) -> None:
+    step.query_id = _expect(identifier(value), str, "text or a whole number")
+
+
+def _set_model(step: Step, value: Any) -> None:
+    step.model = valid_text(_expect(Reducer().plain(value), str, "text"))
+
+
+def _set_tags(step: Step, value: Any) -> None:
+    tags = _expect(_reduced(step, "tags", [value] if isinstance(value, str) else value), list, "a list")
+    step.tags = [*(step.tags or ()), *map(str, tags)]
+
+
+def _set_versions(step: Step, value: Any) -> None:
+    step.versions = {**(step.versions or {}), **read_versions(_expect(value, Mapping, "a dict"))}
+
+
+def _set_attributes(step: Step, value: Any) -> None:
+    step.attributes = {**(step.attributes or {}), **_expect(_reduced(step, "attributes", value), dict, "a dict")}
+
+
+def _set_user_context(step: Step, value: Any) -> None:
+    if not isinstance(value, Mapping):
+        value = {key: found for key in ("tenant_id", "roles") if (found := get(value, key)) is not None} or None
+    step.user_context = {**(step.user_context or {}), **_expect(_reduced(step, "user_context", value), dict, "a dict")}
+
+
+def _reduced(step: Step, key: str, value: Any) -> Any:
+    reducer = Reducer()
+    result = reducer.plain(value)
+    if reducer.cut:
+        step.mark(key, "cut")
+        step.warn(f"{key} was cut: it is too large or too deeply nested")
+    return result
+
+
+def _expect(value: Any, kind: type, wanted: str) -> Any:
+    if not isinstance(value, kind):
+        raise _Unusable(f"expected {wanted}")
+    return value
+
+
+_SETTERS: dict[str, Callable[[Step, Any], None]] = {
+    "question": _set_question,
+    "query_id": _set_query_id,
+    "query_rewrite": _set_rewrite,
+    "user_context": _set_user_context,
+    "tags": _set_tags,
+    "chunks": _set_chunks,
+    "answer": _set_answer,
+    "citations": _set_citations,
+    "claims": _set_claims,
+    "behavior": _set_behavior,
+    "confidence": _set_confidence,
+    "usage": _set_usage,
+    "model": _set_model,
+    "cost_usd": _set_cost,
+    "versions": _set_versions,
+    "attributes": _set_attributes,
+}

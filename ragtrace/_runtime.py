@@ -1,0 +1,200 @@
+"""Tracing while it is on: the tracer and exporters of one `configure` call, and the way into a stage."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from types import FrameType
+from typing import Any, cast
+
+from opentelemetry import trace
+from opentelemetry.context import Context, attach, get_current
+from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
+from opentelemetry.sdk.trace.sampling import ALWAYS_ON
+
+from ragtrace import _context, _streams
+from ragtrace._fields import read_versions
+from ragtrace._handle import NO_SPAN, F, Span
+from ragtrace._span import LiveSpan, Recorder
+from ragtrace._spec import Spec
+from ragtrace._tracer import LeanSpan, private_random, tracer_for
+from ragtrace_exporters.exporter import TraceExporter
+from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.otlp.send import OtlpSender, endpoint_in_environment
+from ragtrace_exporters.prices import Prices
+from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.step import Step
+
+
+@dataclass(frozen=True)
+class Settings:
+    traces: Any
+    traces_by_default: bool
+    otlp_endpoint: str | None
+    otlp_protocol: str | None
+    config_id: str | None
+    versions: Mapping[str, Any]
+    capture: Any
+    sample_rate: float
+    mask: Callable[[str], str] | None
+    prices: Mapping[str, Mapping[str, float]] | None
+    tracer_provider: trace.TracerProvider | None
+    flush_each_request: bool
+
+    def redirected_to(self, receiver: Callable[..., object]) -> "Settings":
+        private = TracerProvider(sampler=ALWAYS_ON, shutdown_on_exit=False)
+        return replace(
+            self,
+            traces=receiver,
+            traces_by_default=False,
+            otlp_endpoint=None,
+            tracer_provider=private,
+            sample_rate=1.0,
+            capture="context",
+        )
+
+
+class _PairedExporter(TraceExporter):
+    def _read(self, span: ReadableSpan) -> Step:
+        return span.step if type(span) is LeanSpan and span.step else super()._read(span)
+
+    def _for_own_spans(self, privacy: Privacy) -> None:
+        """Our spans were masked as they were made, and a mask need not bear being applied twice."""
+
+
+def start(settings: Settings) -> "Runtime | None":
+    """Check the settings and build the runtime. None when spans would have nowhere to go."""
+    privacy, prices = Privacy(settings.capture, settings.mask), Prices(settings.prices)
+    if not 0 <= settings.sample_rate <= 1:
+        raise ValueError(f"sample_rate={settings.sample_rate!r} must be from 0 to 1")
+    host = settings.tracer_provider or trace.get_tracer_provider()
+    if settings.tracer_provider is not None and not isinstance(host, TracerProvider):
+        raise TypeError(f"tracer_provider must be an opentelemetry.sdk.trace.TracerProvider, not {type(host).__name__}")
+    hosted = isinstance(host, TracerProvider)
+
+    # A host that has a provider has its own exporter for the endpoint in OTEL_*; a second would double its spans.
+    sends = bool(settings.otlp_endpoint) or (not hosted and endpoint_in_environment())
+    traces = "traces" if settings.traces_by_default and not sends else settings.traces
+    if traces is None and not sends and not hosted:
+        return None
+    config_id = None if settings.config_id is None else str(settings.config_id)
+    versions = read_versions(settings.versions)
+    sender = (
+        OtlpSender(settings.otlp_endpoint, settings.otlp_protocol, privacy, settings.sample_rate) if sends else None
+    )
+    exporter = None
+    if traces is not None:
+        exporter = _PairedExporter(
+            traces,
+            config_id=config_id,
+            versions=versions,
+            capture=settings.capture,
+            mask=settings.mask,
+            prices=settings.prices,
+            sample_rate=settings.sample_rate,
+        )
+
+    processors = [processor for processor in (exporter, sender) if processor is not None]
+    tracer, provider = tracer_for(host if isinstance(host, TracerProvider) else None, processors)
+    after_request = None
+    if settings.flush_each_request and (sender or hosted):
+        after_request = functools.partial(sender.force_flush if sender else provider.force_flush, 2000)
+    recorder = Recorder(tracer, privacy, prices, config_id, versions, after_request, sender is not None)
+    return Runtime(recorder, settings.sample_rate, provider, exporter, sender)
+
+
+@dataclass(frozen=True, slots=True)
+class Runtime:
+    recorder: Recorder
+    sample_rate: float
+    provider: TracerProvider
+    exporter: TraceExporter | None
+    sender: OtlpSender | None
+
+    def call(self, spec: Spec, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        span = self._begin(spec)
+        span.read_arguments(args, kwargs)
+        try:
+            result = function(*args, **kwargs)
+        except BaseException as error:
+            span.leave(error)
+            raise
+        return _streams.conclude(span, result)
+
+    async def call_async(
+        self, spec: Spec, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        span = self._begin(spec)
+        span.read_arguments(args, kwargs)
+        try:
+            result = await function(*args, **kwargs)
+        except BaseException as error:
+            span.leave(error)
+            raise
+        return _streams.conclude(span, result)
+
+    def enter(self, spec: Spec, caller: FrameType) -> LiveSpan:
+        span = self._begin(spec)
+        _context.note_block(span, caller)
+        return span
+
+    def current(self, expected: bool = False) -> Span:
+        span = _context.current()[0]
+        if span is None and expected:
+            count_loss("records_without_request", "record() was called outside any request, and has no effect")
+        return span or NO_SPAN
+
+    def bind(self, function: F) -> F:
+        context = _context.current()[1]
+
+        @functools.wraps(function)
+        def bound(*args: Any, **kwargs: Any) -> Any:
+            outer = _switch(context)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                attach(outer)
+
+        @functools.wraps(function)
+        async def bound_async(*args: Any, **kwargs: Any) -> Any:
+            outer = _switch(context)
+            try:
+                return await function(*args, **kwargs)
+            finally:
+                attach(outer)
+
+        return cast(F, bound_async if inspect.iscoroutinefunction(function) else bound)
+
+    def flush(self, timeout: float) -> bool:
+        return bool(self.provider.force_flush(int(timeout * 1000)))
+
+    def retire(self) -> None:
+        """Take no new requests. Those under way finish with the settings that they began with."""
+        if self.exporter is not None:
+            self.exporter.stop_accepting()
+        if self.sender is not None:
+            self.sender.shutdown()
+
+    def _begin(self, spec: Spec) -> LiveSpan:
+        is_request = spec.stage == "request"
+        parent, context = _context.current(for_request=is_request)
+        if parent is not None and parent.request is not None:
+            return LiveSpan(spec, parent.recorder, context, parent.request, parent.request.sampled)
+        if is_request:
+            sampled = self.sample_rate >= 1 or private_random.random() < self.sample_rate
+            return LiveSpan(spec, self.recorder, context, None, sampled)
+        # Under another service's request the span is still worth sending: a collector can join it.
+        caller = trace.get_current_span(context).get_span_context()
+        if not (caller.is_remote and self.sender):
+            count_loss(
+                "stages_without_request",
+                f"the stage {spec.name or spec.stage!r} ran outside any request and gives no trace line: decorate "
+                "the entry point with @ragtrace.request, and pass work to a thread pool through ragtrace.bind",
+            )
+        return LiveSpan(spec, self.recorder, context, None, caller.is_valid)
+
+
+def _switch(context: Context) -> Context:
+    outer = get_current()
+    attach(context)
+    return outer

@@ -1,0 +1,257 @@
+"""A running stage: it gathers a step, and writes it to an OpenTelemetry span as it ends."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
+
+from opentelemetry.context import Context, attach, get_current
+from opentelemetry.trace import Span as OtelSpan
+from opentelemetry.trace import Status, StatusCode, set_span_in_context
+
+from ragtrace import _context, _fields
+from ragtrace._handle import Fields, Span
+from ragtrace._reading import Evidence, read_arguments, read_result
+from ragtrace._spec import Spec
+from ragtrace._tracer import LeanSpan, SpanMaker
+from ragtrace_exporters import attributes as names
+from ragtrace_exporters.dialects import native
+from ragtrace_exporters.jsontext import valid_text
+from ragtrace_exporters.losses import count_fault
+from ragtrace_exporters.prices import Prices, price_list_loaded
+from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.step import Step
+
+_MAX_ERROR_CHARS = 2000
+
+
+class Recorder(NamedTuple):
+    tracer: SpanMaker
+    privacy: Privacy
+    prices: Prices
+    config_id: str | None
+    versions: dict[str, str]
+    after_request: Callable[[], object] | None
+    sends: bool
+
+
+class Request:
+    """What the stages of one request share."""
+
+    __slots__ = ("evidence", "finished", "root", "running", "sampled", "unpriced", "waiting")
+
+    def __init__(self, root: "LiveSpan", sampled: bool) -> None:
+        self.root, self.sampled = root, sampled
+        self.running: dict[LiveSpan, None] = {}
+        self.finished: list[None] = []  # counted by appending, which is safe across threads
+        self.unpriced: list[Callable[[], None]] = []
+        self.evidence = Evidence()
+        self.waiting = False
+        """The root's block is over, but a stream that it made has yet to deliver the answer."""
+
+
+class LiveSpan(Span):
+    """Nothing here may raise into the app. A stage that is not recorded has no `otel`, and only carries context."""
+
+    __slots__ = (
+        "_unclaimed",
+        "arguments",
+        "ended",
+        "frame_id",
+        "inner",
+        "is_root",
+        "on_finish",
+        "otel",
+        "outer",
+        "recorder",
+        "request",
+        "spec",
+        "step",
+    )
+
+    def __init__(self, spec: Spec, recorder: Recorder, outer: Context, request: Request | None, recorded: bool) -> None:
+        self.spec, self.recorder, self.outer = spec, recorder, outer
+        self.step = Step(spec.stage, spec.name or spec.stage, True, start=time.time_ns())
+        self.is_root = request is None and spec.stage == "request"
+        self.request = Request(self, recorded) if self.is_root else request
+        self.ended, self._unclaimed = False, [None]
+        self.frame_id: int | None = None
+        self.arguments: tuple[Any, ...] = ()
+        self.on_finish: Callable[[], None] | None = None
+        """Set for a stream: puts what has passed so far into the step."""
+        self.otel: OtelSpan | None = None
+        if request is not None:
+            request.running[self] = None
+        if recorded:
+            try:
+                self._start()
+            except Exception as error:
+                count_fault(error)
+        values = {**outer, _context.KEY: self}
+        if self.otel is not None:
+            self.inner: Context = set_span_in_context(self.otel, Context(values))
+        else:
+            self.inner = Context({**values, names.SKIPPED_REQUEST: True} if self.is_root else values)
+        attach(self.inner)
+        if spec.fields:
+            self.record(**spec.fields)
+
+    def _start(self) -> None:
+        attributes = {names.STAGE: self.spec.stage}
+        if self.is_root:
+            self.step.config_id, self.step.versions = self.recorder.config_id, self.recorder.versions or None
+            if self.step.config_id is not None:
+                attributes[names.CONFIG_ID] = self.step.config_id
+        self.otel = self.recorder.tracer.start_span(
+            valid_text(self.step.name), self.outer, attributes=attributes, start_time=self.step.start
+        )
+
+    @property
+    def trace_id(self) -> str | None:
+        return f"{self.otel.get_span_context().trace_id:032x}" if self.otel is not None else None
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.request.evidence if self.request is not None else Evidence()
+
+    def record(self, **fields: Unpack[Fields]) -> None:
+        if self.otel is None:
+            return
+        if not self.ended:
+            _fields.record(self.step, fields)
+            if "chunks" in fields:
+                self.evidence.note(self.step, fields["chunks"])
+        else:
+            _fields.refuse(self.step, "record() was called on a stage that had ended, and has no effect")
+
+    def read_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        if self.otel is not None:
+            try:
+                self.arguments = (*args, *kwargs.values())
+                read_arguments(self.step, self.spec.parameters, args, kwargs, self.evidence)
+            except Exception as error:
+                _fields.fail(self.step, "the arguments", error)
+
+    def read_result(self, result: object) -> None:
+        if self.otel is not None:
+            try:
+                read_result(self.step, self.spec.extract, result, self.arguments, self.evidence)
+            except Exception as error:
+                _fields.fail(self.step, "the return value", error)
+
+    def deactivate(self) -> None:
+        """Give the context back, unless this is not the place where the stage was current."""
+        if self.frame_id is not None:
+            _context.forget_block(self, self.frame_id)
+        span = _context.span_in(get_current())
+        while span is not None and span is not self:
+            span = _context.span_in(span.outer)
+        if span is self:
+            attach(self.outer)
+
+    def leave(self, error: BaseException | None = None) -> None:
+        """The stage's function or block is over."""
+        self.deactivate()
+        request = self.request
+        if self.is_root and error is None and request and self.step.answer is None and _answer_pending(request):
+            request.waiting = True
+            if _answer_pending(request):  # it may have ended in another thread just now
+                return
+        self.finish(error)
+
+    def finish(self, error: BaseException | None = None) -> None:
+        """End the span, once. An error that is not an `Exception` is a cancellation."""
+        try:
+            self._unclaimed.pop()
+        except IndexError:
+            return
+        request = self.request
+        if error is not None:
+            self.step.status = "error" if isinstance(error, Exception) else "cancelled"
+        if request is not None and self.is_root:
+            self._settle_stages(request)
+        self.ended = True
+        if self.otel is not None:
+            try:
+                self._write(self.otel, error)
+            except Exception as fault:
+                count_fault(fault)
+        streamed, self.on_finish, self.arguments = self.on_finish is not None, None, ()
+        if request is None:
+            return
+        if self.is_root:
+            # Breaks the cycles, so that a request's memory is freed without waiting for the garbage collector.
+            request.evidence, self.request = Evidence(), None
+        else:
+            request.running.pop(self, None)
+            if streamed and request.waiting and not _answer_pending(request):
+                request.root.finish(error)
+        self.inner = self.outer
+
+    def _settle_stages(self, request: Request) -> None:
+        """End the streams that the request leaves behind, so that its line has their partial answers."""
+        request.waiting = False
+        for span in reversed(list(request.running)):
+            if span.on_finish is not None or span.frame_id is not None or self.step.status == "cancelled":
+                span.finish(GeneratorExit())
+        if unfinished := [span.step.name for span in list(request.running) if not span.ended]:
+            self.step.warn(f"still running when the request ended, and left out: {', '.join(unfinished)}")
+        self.step.span_count = len(request.finished)
+
+    def _write(self, otel: OtelSpan, error: BaseException | None) -> None:
+        step, request = self.step, self.request
+        end = time.time_ns()
+        try:
+            if self.on_finish is not None:
+                self.on_finish()
+            if request is not None and not self.is_root:
+                step.late = request.root.ended
+            self.evidence.complete(step)
+        except Exception as fault:
+            _fields.fail(step, "the stream", fault)
+        if request is not None and self.is_root:
+            while request.unpriced:
+                request.unpriced.pop(0)()
+        elif request is not None and not step.late:
+            request.finished.append(None)
+            if step.tokens is not None and step.cost_usd is None and not price_list_loaded():
+                # Loading the list takes long enough to show in the latency, so it waits until the clock has stopped.
+                request.unpriced.append(lambda: self._export(otel, error, end))
+                return
+        self._export(otel, error, end)
+        if self.is_root and self.recorder.after_request is not None:
+            self.recorder.after_request()
+
+    def _export(self, otel: OtelSpan, error: BaseException | None, end: int) -> None:
+        step, recorder = self.step, self.recorder
+        try:
+            if step.tokens is not None and step.cost_usd is None:
+                step.cost_usd = recorder.prices.cost(step)
+            if step.status == "error":
+                step.error = _describe(error)
+            recorder.privacy.apply(step)
+            if step.status == "error":
+                otel.set_attribute(names.ERROR_TYPE, type(error).__name__)
+                otel.set_status(Status(StatusCode.ERROR, valid_text(step.error or type(error).__name__)))
+            if type(otel) is not LeanSpan:
+                otel.set_attributes(native.write(step))
+            else:
+                if recorder.sends or otel.touched:
+                    otel.values.update(native.write(step))
+                if not otel.touched:
+                    step.trace_id, step.span_id, step.end = otel.context.trace_id, otel.context.span_id, end
+                    step.parent_id, otel.step = otel.parent.span_id if otel.parent else None, step
+        except Exception as fault:
+            count_fault(fault)
+        otel.end(end)
+
+
+def _answer_pending(request: Request) -> bool:
+    return any(span.on_finish and span.spec.stage not in _fields.CHUNK_STAGES for span in list(request.running))
+
+
+def _describe(error: BaseException | None) -> str:
+    try:
+        message = str(error)[:_MAX_ERROR_CHARS]
+    except Exception:
+        message = ""
+    return f"{type(error).__name__}: {message}" if message else type(error).__name__
