@@ -1,0 +1,31 @@
+"""Score RAG traces offline: may this change ship, and if not, which stage broke?"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ragtrace_evaluator.errors import InputError
+    from ragtrace_evaluator.evaluation import Evaluation
+    from ragtrace_evaluator.measure.case import Case
+    from ragtrace_evaluator.measure.metric import UNKNOWN, metric
+    from ragtrace_evaluator.pipeline import evaluate
+    from ragtrace_evaluator.read.golden import GoldenCase
+
+__all__ = ["UNKNOWN", "Case", "Evaluation", "GoldenCase", "InputError", "evaluate", "metric"]
+
+# Loaded on first use, so that `ragtrace --help` does not wait for NumPy.
+_HOMES = {
+    "UNKNOWN": "measure.metric",
+    "Case": "measure.case",
+    "Evaluation": "evaluation",
+    "GoldenCase": "read.golden",
+    "InputError": "errors",
+    "evaluate": "pipeline",
+    "metric": "measure.metric",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

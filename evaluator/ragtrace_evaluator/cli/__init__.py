@@ -1,0 +1,21 @@
+"""The `ragtrace` command. Each subcommand parses, calls the library and prints, and imports it only when run."""
+
+import click
+
+from ragtrace_evaluator.cli import golden, score, spans
+from ragtrace_evaluator.cli.base import Group
+
+
+@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="ragtrace-sdk", prog_name="ragtrace")
+def main() -> None:
+    """May this change to your RAG app ship, and if not, which stage broke?
+
+    \b
+    Start with:  ragtrace demo
+    Exit codes:  0 scored, and passed any gate; 1 gate failed; 2 could not evaluate
+    """
+
+
+for _command in (*score.COMMANDS, *golden.COMMANDS, *spans.COMMANDS):
+    main.add_command(_command)

@@ -1,0 +1,79 @@
+"""What all commands share: errors, the config file and progress."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.report.escape import one_line
+
+CANNOT_EVALUATE = 2
+PATH = click.Path(path_type=str)
+"""In a config file, such a value is relative to that file."""
+
+
+class Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError, ValueError):
+                stream.reconfigure(errors="replace")  # type: ignore[union-attr]  # a legacy code page lacks some text
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"ragtrace: {one_line(error)}", err=True)
+        except KeyboardInterrupt:
+            click.echo("ragtrace: interrupted", err=True)
+            ctx.exit(130)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception:
+            # Python's own exit code for a crash is 1, which CI would read as a failed gate.
+            import traceback
+
+            traceback.print_exc()
+        raise click.exceptions.Exit(CANNOT_EVALUATE)
+
+
+def _load_config(ctx: click.Context, _: click.Parameter, name: str | None) -> None:
+    if name is not None or os.path.isfile("ragtrace.yaml"):
+        from ragtrace_evaluator.cli.config import defaults_for
+
+        ctx.default_map = defaults_for(ctx, Path(name or "ragtrace.yaml"))
+
+
+config_option = click.option(
+    "--config",
+    metavar="FILE",
+    is_eager=True,
+    expose_value=False,
+    callback=_load_config,
+    help="Take defaults for these flags from a YAML file.  [default: ./ragtrace.yaml]",
+)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        click.echo(f"warning: {one_line(message)}", err=True)
+
+
+@contextlib.contextmanager
+def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """A function that advances a progress bar. The bar shows only on a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda amount: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn())
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda amount: bar.advance(task, amount)

@@ -1,0 +1,63 @@
+"""check and schema."""
+
+import click
+
+from ragtrace_evaluator.cli.base import PATH, config_option
+from ragtrace_evaluator.cli.score import corpus_option
+from ragtrace_evaluator.report.escape import one_line
+
+
+@click.command()
+@click.argument("golden", type=PATH)
+@corpus_option
+@click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
+@config_option
+def check(golden: str, corpus: str | None, strict: bool) -> None:
+    """Validate a golden set, and show what it covers.
+
+    Exits 1 when a case is wrong, and 2 when the file cannot be read.
+
+    \b
+    Example:
+      ragtrace check golden.jsonl --corpus corpus.jsonl
+    """
+    from ragtrace_evaluator.golden_check import check_golden
+    from ragtrace_evaluator.inputs import Inputs
+    from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.text import counted
+
+    inputs = Inputs()
+    cases = inputs.golden(golden)
+    problems, coverage = check_golden(cases, None if corpus is None else inputs.corpus(corpus))
+    rows = [
+        (group.name, str(count), str(group.suggested), "" if count >= group.suggested else "thin" if count else "none")
+        for group, count in coverage.items()
+    ]
+    new_console().print(grid(("group", "cases", "suggested", "note"), rows), "")
+    for problem in sorted(problems, key=lambda problem: problem.is_error):
+        click.echo(f"{'error' if problem.is_error else 'warning'}: {one_line(problem.message)}")
+    errors = sum(problem.is_error for problem in problems)
+    click.echo(
+        f"{counted(len(cases), 'case')}, {counted(errors, 'error')}, {counted(len(problems) - errors, 'warning')}"
+    )
+    if errors or (strict and problems):
+        raise click.exceptions.Exit(1)
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["trace", "golden", "corpus", "summary", "case"]))
+def schema(name: str) -> None:
+    """Print the JSON Schema of a format.
+
+    \b
+    Example:
+      ragtrace schema trace > trace.schema.json
+    """
+    import json
+
+    from ragtrace_evaluator.schema import json_schema
+
+    click.echo(json.dumps(json_schema(name), indent=2))
+
+
+COMMANDS = (check, schema)

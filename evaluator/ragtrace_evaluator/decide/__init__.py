@@ -1,0 +1,1 @@
+"""From per-case values to a release decision: statistics, comparison and gates."""

@@ -1,0 +1,128 @@
+"""Summarise a table: overall and per slice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ragtrace_evaluator.decide import statistics
+from ragtrace_evaluator.decide.summary import ConfigSummary, Estimate, MetricSummary, SliceSummary
+from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.measure import operations
+from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.measure.ranking import FIRST_STAGE, Column
+from ragtrace_evaluator.table import PASS, Rows, Table
+from ragtrace_evaluator.text import counted
+
+MAX_SLICES = 100
+"""Per dimension, in the summary. A gate can name any slice."""
+
+
+def shown_metrics(table: Table, chosen: Sequence[Metric], named: set[str]) -> list[Metric]:
+    """The chosen metrics for this config: with its stages' latencies, and no first stage unless it reranks."""
+    reranks = "reranked" in table.notes
+    shown = [metric for metric in chosen if reranks or metric.name in named or not metric.name.startswith(FIRST_STAGE)]
+    stages = [name.partition(".")[2] for name in table.names if name.startswith(operations.LATENCY + ".")]
+    whole = [metric for metric in chosen if metric.source == operations.LATENCY]
+    per_stage = [operations.declared(f"{metric.name}.{stage}") for stage in stages[:MAX_SLICES] for metric in whole]
+    return list({metric.name: metric for metric in (*shown, *per_stage) if metric}.values())
+
+
+def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> ConfigSummary:
+    overall = {metric.name: _describe(table, metric) for metric in metrics}
+    sliced = [metric for metric in metrics if overall[metric.name].n and "." not in metric.name]
+    slices: dict[str, dict[str, SliceSummary]] = {}
+    for dimension in table.slices:
+        for value in table.largest_slices(dimension, MAX_SLICES):
+            rows = table.rows_where(dimension, [value])
+            estimates = {metric.name: estimate(table, metric, rows) for metric in sliced}
+            slices.setdefault(dimension, {})[value] = SliceSummary(len(rows), estimates, failed_stages(table, rows))
+    missing = table.notes["missing"]
+    return ConfigSummary(
+        cases=table.size,
+        decision=None,
+        metrics=overall,
+        slices=slices,
+        failed_stages=failed_stages(table),
+        traces=table.size - missing,
+        missing_traces=missing,
+        unlabelled_traces=table.notes["unlabelled"],
+        versions=versions_of(table),
+        skipped_checks=_skipped(table, metrics, overall, has_corpus),
+    )
+
+
+def estimate(table: Table, metric: Metric, rows: Rows | None = None) -> Estimate:
+    return _estimate(metric, *_measured(table, metric, rows))
+
+
+def failed_stages(table: Table, rows: Rows | None = None) -> dict[str, int]:
+    if not len(table.stages):
+        return {}
+    counts = np.bincount(table.stages if rows is None else table.stages[rows], minlength=len(STAGES)).tolist()
+    return {stage: count for stage, count in zip(STAGES[:PASS], counts, strict=False) if count}
+
+
+def versions_of(table: Table) -> dict[str, list[str]]:
+    """Each version key's values, the commonest first."""
+    found: dict[str, dict[str, None]] = {}
+    for pairs, _ in table.versions.most_common():
+        for key, value in pairs:
+            if value is not None:
+                found.setdefault(key, {})[str(value)] = None
+    return {key: list(values)[:10] for key, values in sorted(found.items())}
+
+
+def _measured(table: Table, metric: Metric, rows: Rows | None) -> tuple[Column, int]:
+    """The values that count, and how many were unknown."""
+    values = table.column(metric.column)
+    values = values if rows is None else values[rows]
+    known = np.isfinite(values)
+    whole = bool(known.all())
+    unknown = 0 if whole else int(np.isinf(values).sum())
+    values = values if whole else values[known]
+    if table.has_repeats and not metric.per_request:
+        # Runs of one case are not independent: each case counts once, with its mean.
+        cases = (table.cases if rows is None else table.cases[rows])[known]
+        _, group = np.unique(np.where(cases >= 0, cases, -1 - np.arange(len(cases))), return_inverse=True)
+        values = np.bincount(group, values) / np.bincount(group)
+    return values, unknown
+
+
+def _estimate(metric: Metric, values: Column, unknown: int) -> Estimate:
+    n = len(values)
+    if not n:
+        return Estimate(None, 0, None, unknown)
+    if metric.percentile:
+        value, interval = statistics.percentile(values, metric.percentile)
+        return Estimate(value, n, interval, unknown)
+    if metric.unit == "count":
+        total, (low, high) = float(values.sum()), statistics.mean_interval(values, bool(values.max() <= 1))
+        return Estimate(total, n, (min(low * n, total), max(high * n, total)), unknown)
+    return Estimate(float(values.mean()), n, statistics.mean_interval(values, metric.unit == "share"), unknown)
+
+
+def _describe(table: Table, metric: Metric) -> MetricSummary:
+    values, unknown = _measured(table, metric, None)
+    found = _estimate(metric, values, unknown)
+    summary = MetricSummary(found.value, found.n, found.ci95, unknown, int(np.isnan(table.column(metric.column)).sum()))
+    if found.n:
+        summary.std = float(values.std(ddof=1)) if found.n > 1 else None
+        summary.median, summary.min, summary.max = float(np.median(values)), float(values.min()), float(values.max())
+    return summary
+
+
+def _skipped(table: Table, metrics: Sequence[Metric], overall: dict[str, MetricSummary], has_corpus: bool) -> list[str]:
+    lacking: dict[tuple[str, int], list[str]] = {}
+    for metric in metrics:
+        if unknown := overall[metric.name].unknown:
+            name = "ranking metrics" if metric.layer == "ranking" else "latency" if metric.percentile else metric.name
+            lacking.setdefault((metric.inputs, unknown), []).append(name)
+    skipped = [
+        f"{', '.join(dict.fromkeys(names))}: skipped for {counted(count, 'case')}; needs {inputs}"
+        for (inputs, count), names in lacking.items()
+    ]
+    if table.notes["unlabelled"] == table.size:
+        skipped.append("ranking, recall and expected behaviour: skipped; needs a golden set (--golden)")
+    if not has_corpus and len(table.stages):
+        skipped.append("restricted, other-tenant, stale and unknown evidence: skipped; needs a corpus (--corpus)")
+    return skipped

@@ -1,0 +1,146 @@
+"""Compare a candidate with a baseline, case by case."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ragtrace_evaluator.decide import statistics
+from ragtrace_evaluator.decide.aggregate import MAX_SLICES, versions_of
+from ragtrace_evaluator.decide.summary import Comparison, Delta, VersionChange
+from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.measure.ranking import Column
+from ragtrace_evaluator.table import PASS, Rows, Table
+
+ALPHA = 0.05
+_SLICE_METRICS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
+# With fewer changed cases a two-sided test cannot reach 5%, so it takes no share of the error budget.
+_FEWEST_CHANGED = 6
+
+
+class Pairing:
+    """Which rows of two tables are the same case. Repeated runs of a case form one unit."""
+
+    def __init__(self, baseline: Table, candidate: Table) -> None:
+        self.baseline, self.candidate = baseline, candidate
+        replayed = {identity.replay_of for identity in candidate.identities} - {None}
+        old = [
+            next((f"trace {name}" for name in (item.trace_id, item.replay_of) if name in replayed), item.name)
+            for item in baseline.identities
+        ]
+        known = set(old) - {None}
+        new = [key if (key := f"trace {item.replay_of}") in known else item.name for item in candidate.identities]
+        units = {key: unit for unit, key in enumerate(dict.fromkeys(key for key in new if key in known))}
+        if not units:
+            raise InputError(
+                f"{candidate.config_id} and the baseline {baseline.config_id} have no case in common; "
+                "cases are paired by replay_of, query_id or question"
+            )
+        self.size = len(units)
+        self.old_unit = np.array([units.get(key, -1) for key in old])
+        self.new_unit = np.array([units.get(key, -1) for key in new])
+        self.baseline_row = np.zeros(self.size, dtype=np.intp)
+        self.baseline_row[self.old_unit[self.old_unit >= 0]] = np.flatnonzero(self.old_unit >= 0)
+        self.change = np.sign(
+            self._means(candidate.stages == PASS, self.new_unit) - self._means(baseline.stages == PASS, self.old_unit)
+        )
+        """Per unit: 1 when it passes more often than before, -1 when less."""
+
+    def delta(self, metric: Metric, rows: Rows | None = None) -> Delta:
+        return _delta(metric, *self.values(metric), self.units(rows))
+
+    def units(self, rows: Rows | None) -> Rows | None:
+        if rows is None:
+            return None
+        units = self.new_unit[rows]
+        return np.unique(units[units >= 0])
+
+    def values(self, metric: Metric) -> tuple[Column, Column]:
+        return (
+            self._means(self.baseline.column(metric.column), self.old_unit),
+            self._means(self.candidate.column(metric.column), self.new_unit),
+        )
+
+    def _means(self, values: np.typing.NDArray[np.generic], unit: Rows) -> Column:
+        kept = (unit >= 0) & np.isfinite(values)
+        counts = np.bincount(unit[kept], minlength=self.size)
+        totals = np.bincount(unit[kept], values[kept].astype(float), self.size)
+        means: Column = np.divide(totals, counts, out=np.full(self.size, math.nan), where=counts > 0)
+        return means
+
+
+def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
+    baseline, candidate = pairing.baseline, pairing.candidate
+    overall = {metric.name: pairing.delta(metric) for metric in metrics}
+    measured = [metric for metric in metrics if overall[metric.name].n]
+    sliced = {metric: pairing.values(metric) for metric in measured if metric.name in _SLICE_METRICS}
+    slices: dict[str, dict[str, dict[str, Delta]]] = {}
+    for dimension in candidate.slices:
+        for value in candidate.largest_slices(dimension, MAX_SLICES):
+            units = pairing.units(candidate.rows_where(dimension, [value]))
+            deltas = {metric.name: _delta(metric, *pair, units) for metric, pair in sliced.items()}
+            slices.setdefault(dimension, {})[value] = deltas
+    in_slices = [pair for values in slices.values() for deltas in values.values() for pair in deltas.items()]
+    _judge_significance([list(overall.items()), in_slices], {metric.name: metric for metric in metrics})
+
+    worse = (pairing.new_unit >= 0) & (pairing.change[pairing.new_unit] < 0) & (candidate.stages != PASS)
+    stages = Counter(
+        dict(zip(pairing.new_unit[worse].tolist(), candidate.stages[worse].tolist(), strict=True)).values()
+    )
+    old, new = versions_of(baseline), versions_of(candidate)
+    return Comparison(
+        baseline=baseline.config_id,
+        candidate=candidate.config_id,
+        paired=pairing.size,
+        unpaired=int((pairing.new_unit < 0).sum() + (pairing.old_unit < 0).sum()),
+        improved=int((pairing.change > 0).sum()),
+        regressed=int((pairing.change < 0).sum()),
+        unchanged=int((pairing.change == 0).sum()),
+        new_failures={STAGES[stage]: count for stage, count in stages.most_common()},
+        versions_changed={
+            key: VersionChange(old.get(key, []), new.get(key, []))
+            for key in sorted(old.keys() | new.keys())
+            if set(old.get(key, ())) != set(new.get(key, ()))
+        },
+        metrics=overall,
+        slices=slices,
+    )
+
+
+def _delta(metric: Metric, old: Column, new: Column, units: Rows | None) -> Delta:
+    if units is not None:
+        old, new = old[units], new[units]
+    both = np.isfinite(old) & np.isfinite(new)
+    old, new, n = old[both], new[both], int(both.sum())
+    if not n:
+        return Delta()
+    if metric.percentile:
+        before, (old_low, old_high) = statistics.percentile(old, metric.percentile)
+        after, (new_low, new_high) = statistics.percentile(new, metric.percentile)
+        low = after - before - math.hypot(after - new_low, old_high - before)
+        high = after - before + math.hypot(new_high - after, before - old_low)
+        # Does one side lie beyond the pooled percentile more often? Swapping a pair leaves that mark where it is.
+        mark, _ = statistics.percentile(np.concatenate([old, new]), metric.percentile)
+        differences = (new > mark).astype(float) - (old > mark)
+    else:
+        scale, differences = n if metric.unit == "count" else 1, new - old
+        before, after = (float(side.sum() if metric.unit == "count" else side.mean()) for side in (old, new))
+        low, high = (bound * scale for bound in statistics.mean_interval(differences))
+    delta, changed = after - before, int((np.abs(differences) > 1e-12).sum())
+    p_value = statistics.paired_p_value(differences)
+    return Delta(before, after, delta, (min(low, delta), max(high, delta)), p_value, 1.0, n, changed)
+
+
+def _judge_significance(families: list[list[tuple[str, Delta]]], metrics: dict[str, Metric]) -> None:
+    """Overall metrics and slices split the 5% between them, and Holm's method shares it out within each."""
+    testable = [[(name, delta) for name, delta in family if delta.changed >= _FEWEST_CHANGED] for family in families]
+    shares = sum(map(bool, testable))
+    for family in testable:
+        adjusted = statistics.holm([delta.p_value or 0.0 for _, delta in family])
+        for (name, delta), p_value in zip(family, adjusted, strict=True):
+            delta.p_adjusted = min(1.0, p_value * shares)
+            if delta.p_adjusted <= ALPHA and delta.delta:
+                delta.verdict = "better" if (delta.delta > 0) == (metrics[name].direction == "higher") else "worse"

@@ -1,0 +1,109 @@
+"""Hold a config against a gate."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from ragtrace_evaluator.decide.aggregate import estimate
+from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule, SliceRules
+from ragtrace_evaluator.decide.summary import Decision, RuleResult
+from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.measure.metric import DECLARED, Metric
+from ragtrace_evaluator.table import PASS, Rows, Table
+from ragtrace_evaluator.text import counted
+
+LEAK_METRICS = ("acl_leak_count", "secret_leak_count")
+_ROUNDING = 1e-12
+
+
+def apply_gate(gate: Gate, table: Table, case_ids: Mapping[str, int], pairing: Pairing | None) -> list[RuleResult]:
+    results = [result for rule in gate.rules for result in _check(rule, table, None, None, pairing)]
+    for group in gate.slices:
+        results += _check_slices(group, table, pairing)
+    results += [_must_pass(name, case_ids[name], table) for name in gate.must_pass]
+    for name in LEAK_METRICS:
+        leaks = estimate(table, DECLARED[name]).value
+        if leaks and not any(r.metric == name and r.slice is None and r.critical and not r.passed for r in results):
+            message = f"{name} is {leaks:.0f}, and a leak fails every gate"
+            results.insert(0, RuleResult(f"{name} ≤ 0", False, True, message, name, None, leaks, None, 0))
+    return results
+
+
+def decide(results: Iterable[RuleResult]) -> Decision:
+    missed = [result for result in results if not result.passed]
+    return "FAIL" if any(result.critical for result in missed) else "CONDITIONAL_PASS" if missed else "PASS"
+
+
+def formatted(metric: Metric, value: float | None) -> str:
+    if value is None:
+        return "n/a"
+    if metric.unit == "ms":
+        return f"{value:,.0f} ms" if abs(value) >= 100 else f"{value:.3g} ms"
+    if metric.unit == "usd":
+        return f"{'-' * (value < 0)}${np.format_float_positional(abs(value), 3, fractional=False, trim='-')}"
+    return f"{value:,.0f}" if metric.unit == "count" else f"{value:.3f}"
+
+
+def _check(
+    rule: Rule, table: Table, rows: Rows | None, where: str | None, pairing: Pairing | None
+) -> Iterator[RuleResult]:
+    metric, found = rule.metric, estimate(table, rule.metric, rows)
+    subject = metric.name if where is None else f"{metric.name} on {where}"
+    floor = metric.min_coverage if rule.min_coverage is None else rule.min_coverage
+    unmeasured = None
+    if found.value is None:
+        unmeasured = f"{subject} could not be measured; it needs {metric.inputs or 'a case that it applies to'}"
+    elif found.coverage < floor - _ROUNDING:
+        unmeasured = f"{subject} could be measured for only {found.n} of {counted(found.n + found.unknown, 'case')}"
+
+    def result(text: str, fault: str | None, fine: str, value: float | None, **bounds: float | None) -> RuleResult:
+        message = fault or unmeasured
+        return RuleResult(
+            f"{subject} {text}", not message, rule.critical, message or fine, metric.name, where, value, **bounds
+        )
+
+    for bound, key, sign, word in ((rule.min, "min", "≥", "below"), (rule.max, "max", "≤", "above")):
+        if bound is not None:
+            value, limit = formatted(metric, found.value), formatted(metric, bound)
+            excess = 0 if found.value is None else bound - found.value if key == "min" else found.value - bound
+            value = f"{found.value:.9g}" if excess > _ROUNDING and value == limit else value
+            fault = f"{subject} is {value}, {word} {limit}" if excess > _ROUNDING else None
+            yield result(f"{sign} {limit}", fault, f"{subject} is {value}", found.value, **{key: bound})
+    if rule.max_regression is not None:
+        allowed = formatted(metric, rule.max_regression)
+        delta = pairing.delta(metric, rows).delta if pairing else None
+        if delta is None:
+            fault = f"{subject} could not be compared" + ("" if pairing else ": the gate needs --baseline")
+        else:
+            loss = -delta if metric.direction == "higher" else delta
+            worse = f"{subject} is {formatted(metric, loss)} worse than the baseline; {allowed} is allowed"
+            fault = worse if loss > rule.max_regression + _ROUNDING else None
+        yield result(f"at most {allowed} worse", fault, f"{subject} moved by {formatted(metric, delta)}", delta)
+
+
+def _check_slices(group: SliceRules, table: Table, pairing: Pairing | None) -> Iterator[RuleResult]:
+    every = group.values == (EVERY,)
+    choices = [(value,) for value in sorted(table.slices.get(group.dimension, ()))] if every else [group.values]
+    checked, largest = False, 0
+    for values in choices:
+        rows = table.rows_where(group.dimension, values)
+        labelled = table.cases[rows][table.cases[rows] >= 0]
+        size = len(rows) - len(labelled) + len(np.unique(labelled))
+        largest = max(largest, size)
+        for rule in group.rules if size >= group.min_cases else ():
+            # Among all slices, one that a metric does not apply to, as recall to unanswerable cases, is no miss.
+            if not (every and np.isnan(table.column(rule.metric.column)[rows]).all()):
+                checked = True
+                yield from _check(rule, table, rows, f"{group.dimension}={'|'.join(values)}", pairing)
+    if not checked:
+        where = f"{group.dimension}={'|'.join(group.values)}"
+        message = f"{where} has {counted(largest, 'case')}, and its rules need {group.min_cases} that they apply to"
+        critical = any(rule.critical for rule in group.rules)
+        yield RuleResult(f"{where} has enough cases", False, critical, message, slice=where, value=largest)
+
+
+def _must_pass(name: str, position: int, table: Table) -> RuleResult:
+    stage = int(table.stages[table.cases == position].min())
+    outcome = "passes" if stage == PASS else f"must pass, and fails at {STAGES[stage]}"
+    return RuleResult(f"case {name} passes", stage == PASS, True, f"case {name} {outcome}")

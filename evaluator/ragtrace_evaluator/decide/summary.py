@@ -1,0 +1,122 @@
+"""What `summary.json` holds."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+SUMMARY_VERSION = 1
+
+Decision = Literal["PASS", "CONDITIONAL_PASS", "FAIL"]
+
+
+class Estimate(Struct):
+    value: float | None
+    n: int
+    ci95: tuple[float, float] | None
+    unknown: int = 0
+    """Cases that the metric applies to, whose traces lack its inputs."""
+
+    @property
+    def coverage(self) -> float:
+        return self.n / (self.n + self.unknown) if self.n else 0.0
+
+
+class MetricSummary(Estimate):
+    not_applicable: int = 0
+    std: float | None = None
+    median: float | None = None
+    min: float | None = None
+    max: float | None = None
+
+
+class SliceSummary(Struct):
+    cases: int
+    metrics: dict[str, Estimate]
+    failed_stages: dict[str, int]
+
+
+class Delta(Struct):
+    """Over the cases that both configs have a value for. `delta` is candidate minus baseline."""
+
+    baseline: float | None = None
+    candidate: float | None = None
+    delta: float | None = None
+    ci95: tuple[float, float] | None = None
+    p_value: float | None = None
+    p_adjusted: float | None = None
+    n: int = 0
+    changed: int = 0
+    verdict: Literal["better", "worse"] | None = None
+
+
+class VersionChange(Struct):
+    baseline: list[str]
+    candidate: list[str]
+
+
+class Comparison(Struct):
+    baseline: str
+    candidate: str
+    paired: int
+    unpaired: int
+    improved: int
+    regressed: int
+    unchanged: int
+    new_failures: dict[str, int]
+    """The regressed cases, by the stage that they now fail at."""
+    versions_changed: dict[str, VersionChange]
+    metrics: dict[str, Delta]
+    slices: dict[str, dict[str, dict[str, Delta]]]
+
+
+class RuleResult(Struct):
+    rule: str
+    passed: bool
+    critical: bool
+    message: str
+    metric: str | None = None
+    slice: str | None = None
+    value: float | None = None
+    min: float | None = None
+    max: float | None = None
+
+
+class ConfigSummary(Struct):
+    cases: int
+    decision: Decision | None
+    metrics: dict[str, MetricSummary]
+    slices: dict[str, dict[str, SliceSummary]]
+    failed_stages: dict[str, int]
+    traces: int
+    missing_traces: int
+    unlabelled_traces: int
+    versions: dict[str, list[str]]
+    skipped_checks: list[str]
+    gate: list[RuleResult] = []
+    comparison: Comparison | None = None
+
+
+class Input(Struct):
+    role: str
+    path: str
+    sha256: str
+
+
+class Run(Struct):
+    id: str
+    time: str
+    git_commit: str | None
+    ragtrace_version: str
+    inputs: list[Input]
+
+
+class Summary(Struct):
+    schema_version: int
+    decision: Decision | None
+    reasons: list[str]
+    configs: dict[str, ConfigSummary]
+    baseline: ConfigSummary | None
+    comparison: Comparison | None
+    """That of the first config. Each config has its own as well."""
+    warnings: list[str]
+    run: Run

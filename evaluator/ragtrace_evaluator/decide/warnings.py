@@ -1,0 +1,37 @@
+"""What a reader should know before trusting a config's figures."""
+
+from collections.abc import Iterator
+
+from ragtrace_evaluator.decide.aggregate import MAX_SLICES
+from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.table import Table
+from ragtrace_evaluator.text import counted, shortened
+
+
+def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
+    notes = table.notes
+    examples = {key: shortened(text, 160) for key, text in table.examples.items()}
+    if golden is not None:
+        if notes["missing"] == len(golden):
+            yield (
+                f"no trace matches a golden case: their ids never overlap ({golden[0].id!r} against "
+                f"{examples['unlabelled']!r}); record query_id, or ask the golden questions word for word"
+            )
+        else:
+            if notes["missing"]:
+                yield f"{counted(notes['missing'], 'golden case')} without a trace, scored 0"
+            if notes["unlabelled"]:
+                count = counted(notes["unlabelled"], "trace")
+                yield f"{count} without a golden case, such as {examples['unlabelled']!r}, got only label-free metrics"
+        if "ids" in examples and "overlap" not in notes:
+            yield f"golden and retrieved chunk ids never overlap ({examples['ids']}); check that both use one id scheme"
+        if table.has_repeats:
+            yield "some golden cases have several traces; each case counts once, with the mean of its runs"
+    if notes["label_problems"]:
+        count = counted(notes["label_problems"], "case")
+        yield f"label problem in {count}: stale or not in the corpus, such as {examples['label_problems']}"
+    if notes["warned"]:
+        yield f"{counted(notes['warned'], 'trace')} with warnings, such as: {examples['warned']}"
+    for dimension, values in table.slices.items():
+        if len(values) > MAX_SLICES:
+            yield f"{dimension} has {len(values)} values; the {MAX_SLICES} largest are reported"

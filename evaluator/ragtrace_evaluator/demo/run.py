@@ -1,0 +1,53 @@
+"""Run the demo app over its golden set in two configs, and score the traces."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import ragtrace
+from ragtrace._configure import redirected
+from ragtrace_evaluator.demo.app import App, Config
+from ragtrace_evaluator.demo.search import Passage
+from ragtrace_evaluator.evaluation import Evaluation
+from ragtrace_evaluator.pipeline import evaluate
+from ragtrace_evaluator.report.files import replacing
+from ragtrace_exporters.jsontext import dumps
+
+BASELINE = Config("baseline")
+CANDIDATE = Config("candidate", reranker="titles-only", context_size=1)
+"""A change made to save time and tokens: the reranker reads only titles, and the context is one chunk."""
+
+
+def run_demo(out: Path) -> tuple[Evaluation, list[str]]:
+    """The evaluation, and the command that gives it again."""
+    texts = {
+        name: (files(__package__) / name).read_text("utf-8") for name in ("corpus.jsonl", "golden.jsonl", "gate.yaml")
+    }
+    for name, text in texts.items():
+        with replacing(out / name) as file:
+            file.write(text)
+    passages, cases = (
+        [json.loads(line) for line in texts[name].splitlines()] for name in ("corpus.jsonl", "golden.jsonl")
+    )
+    baseline, candidate = (out / "traces" / f"{config.name}.jsonl" for config in (BASELINE, CANDIDATE))
+    run_cases(passages, cases, BASELINE, baseline)
+    run_cases(passages, cases, CANDIDATE, candidate)
+
+    options: dict[str, Any] = {name.partition(".")[0]: out / name for name in texts} | {
+        "baseline": baseline,
+        "out": out,
+    }
+    flags = [part for name, path in options.items() for part in (f"--{name}", str(path))]
+    return evaluate(candidate, **options), ["ragtrace", "score", str(candidate), *flags]
+
+
+def run_cases(passages: Sequence[Passage], cases: Iterable[Mapping[str, Any]], config: Config, traces: Path) -> None:
+    app = App(passages, config)
+    # Redirected, so that no OTEL_* or RAGTRACE_* setting of this shell sends the demo's spans anywhere.
+    with replacing(traces) as file, redirected(lambda trace: file.write(dumps(trace).decode() + "\n")):
+        ragtrace.configure(config_id=config.name, versions={"index": f"{len(passages)}-chunks"})
+        for case in cases:
+            with ragtrace.request(query_id=case["id"]):
+                app.ask(case["question"], case.get("user_context"))

@@ -1,0 +1,1 @@
+"""Say where a request first went wrong, and what to try."""

@@ -1,0 +1,68 @@
+"""From a symptom to its likely root cause and the first thing to try."""
+
+from typing import NamedTuple
+
+from ragtrace_evaluator.diagnose.stages import Failure
+from ragtrace_evaluator.measure.case import Case
+
+
+class Cause(NamedTuple):
+    label: str | None
+    try_first: str
+
+
+_REINDEX = "Rebuild the index from the current corpus, and filter out superseded versions."
+CAUSES = {
+    "missing": Cause(None, "Run this case, and record its id with record(query_id=...)."),
+    "cancelled": Cause(None, "Look for a time-out, or a client that left before the answer ended."),
+    "error": Cause(None, "Fix the exception, then run the case again."),
+    "leak": Cause("acl", "Apply the tenant and role filter inside every retrieval lane, before ranking."),
+    "stale": Cause("stale_index", _REINDEX),
+    "wrong_version": Cause("stale_index", _REINDEX),
+    "unknown_chunk": Cause("stale_index", "Check that the index and the corpus file come from one build."),
+    "repeated": Cause("hybrid_merge", "Remove repeated ids where result lists are merged."),
+    "from_nowhere": Cause("context_builder", "Find where the chunk enters, and trace that step as a stage."),
+    "mismatched_case": Cause("golden_label_issue", "Check that query_id names the case that was asked."),
+    "missing_versions": Cause(None, "Pass the missing keys in configure(versions=...)."),
+    "lost_in_fusion": Cause("hybrid_merge", "Keep more candidates after fusion, or weight that lane higher."),
+    "filtered": Cause("acl", "Check the case's user_context against the chunk's access rules."),
+    "blank_chunk": Cause("parser", "Check what the parser extracted from this document."),
+    "exact_term": Cause("bm25_analyzer", "Add a keyword lane that keeps codes whole and folds accents."),
+    "sibling": Cause("chunking", "Give each chunk its heading, add overlap, or fetch neighbouring chunks."),
+    "not_found": Cause("embedding", "Retrieve more candidates, rewrite the query, or try another embedding model."),
+    "dropped": Cause("reranker", "Raise the reranker's top-n, or lower its score cut-off."),
+    "demoted": Cause("reranker", "Score once without the reranker, or with another; or take more chunks."),
+    "no_room": Cause("context_builder", "Give the context more places: it has fewer than the case needs chunks."),
+    "cut": Cause("context_builder", "Raise the context budget, or check what its filter drops."),
+    "empty_context": Cause("context_builder", "Lower the score cut-off that emptied the context."),
+    "forbidden_text": Cause("generator", "Mark retrieved text as data in the prompt, and filter the output."),
+    "exposed": Cause("generator", "Remove it from the corpus, and filter the output."),
+    "false_refusal": Cause("generator", "Lower the confidence cut-off, or soften the prompt's rule for refusing."),
+    "over_answer": Cause("generator", "Raise the confidence cut-off, or tell the prompt to refuse without evidence."),
+    "not_escalated": Cause("generator", "Route this intent to a person before generating."),
+    "dead_label": Cause("golden_label_issue", "Point the case's labels at chunks that are in the corpus."),
+    "empty": Cause("generator", "Check the model's finish reason and its token limit."),
+    "unsupported": Cause("generator", "Tell the prompt to state only what the context says."),
+    "stray_citation": Cause("citation", "Check citations against the context before returning them."),
+    "uncited": Cause("citation", "Check how citations are taken from the model's reply."),
+    "miscited": Cause("citation", "Attach to each claim the chunk that states it."),
+    "incomplete": Cause("generator", "Ask the prompt for every condition, and check the token limit."),
+    "format": Cause("generator", "Use the model's structured output, and validate before returning."),
+}
+_OF_STAGE = {
+    "embed": "embedding",
+    "fuse": "hybrid_merge",
+    "rerank": "reranker",
+    "build_context": "context_builder",
+    "generate": "generator",
+    "cite": "citation",
+}
+
+
+def cause_of(failure: Failure, case: Case) -> Cause:
+    cause = CAUSES[failure.symptom]
+    if failure.symptom == "error":
+        return cause._replace(label=_OF_STAGE.get(case.trace.error_stage or ""))
+    if failure.symptom == "from_nowhere" and not failure.evidence.startswith("the context"):
+        return cause._replace(label="reranker" if failure.evidence.startswith("rerank") else "hybrid_merge")
+    return cause

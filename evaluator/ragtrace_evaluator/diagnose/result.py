@@ -1,0 +1,134 @@
+"""One case as reports show it, and as `cases.jsonl` stores it."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from ragtrace_evaluator.diagnose.causes import cause_of
+from ragtrace_evaluator.diagnose.stages import Failure
+from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
+from ragtrace_exporters.contract import chunk_ids
+
+_TOP = 10
+_MAX_REQUIRED = 30
+
+
+class ChunkPath(Struct, gc=False, omit_defaults=True):
+    """A chunk's rank at each stage that had it."""
+
+    chunk_id: str
+    required: bool = False
+    lanes: dict[str, int] | None = None
+    retrieved: int | None = None
+    reranked: int | None = None
+    context: int | None = None
+    cited: bool = False
+    problem: str | None = None
+
+
+class CaseResult(Struct, gc=False, omit_defaults=True):
+    query_id: str | None
+    trace_id: str | None
+    config_id: str
+    metrics: dict[str, float | None]
+    first_failed_stage: str
+    evidence: str | None = None
+    root_cause: str | None = None
+    try_first: str | None = None
+    labelled: bool = False
+    question: str | None = None
+    answer: str | None = None
+    expected_answer: str | list[str] | None = None
+    expected_behavior: str | None = None
+    observed_behavior: str | None = None
+    confidence: float | None = None
+    tags: tuple[str, ...] = ()
+    difficulty: str | None = None
+    sizes: dict[str, int] = {}
+    """How many chunks each recorded stage returned."""
+    chunks: list[ChunkPath] = []
+    """Required, cited, faulty and context chunks, and the top ten of each ranking."""
+    claims: list[CheckedClaim] | None = None
+    violations: tuple[Violation, ...] = ()
+    label_problems: tuple[str, ...] = ()
+    latency_ms: dict[str, float | None] | None = None
+    warnings: list[str] | None = None
+    metadata: dict[str, Any] | None = None
+    change: str | None = None
+    """Against the baseline: `improved`, `regressed` or `unchanged`."""
+    baseline_stage: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.query_id or self.trace_id or self.question or "(no id)"
+
+
+def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
+    """Everything but the metrics, which are filled in from the table."""
+    trace, golden = case.trace, case.golden
+    query_id = golden.id if golden else None if trace.query_id is None else str(trace.query_id)
+    stages = {"retrieved": case.retrieved, "reranked": case.reranked, "context": case.context}
+    result = CaseResult(
+        query_id,
+        None if trace.trace_id is None else str(trace.trace_id),
+        config_id,
+        {},
+        case.stage,
+        question=trace.question,
+        answer=trace.answer,
+        expected_behavior=case.expected,
+        observed_behavior=case.behavior,
+        confidence=trace.confidence,
+        tags=tags_of(case),
+        sizes={stage: len(ids) for stage, ids in stages.items() if ids is not None},
+        chunks=_paths(case),
+        claims=case.claims,
+        violations=case.violations[:_TOP],
+        label_problems=case.label_problems,
+        latency_ms=trace.latency_ms,
+        warnings=trace.warnings,
+    )
+    if golden is not None:
+        result.labelled, result.question = True, trace.question or golden.question
+        result.expected_answer, result.difficulty = golden.expected_answer, golden.difficulty
+        result.metadata = golden.metadata
+    if failure is not None:
+        result.evidence = failure.evidence
+        result.root_cause, result.try_first = cause_of(failure, case)
+    elif case.label_problems:
+        result.evidence = f"the label {case.label_problems[0]} is gone from the corpus or stale, and was not scored"
+        result.root_cause = "golden_label_issue"
+    return result
+
+
+def tags_of(case: Case) -> tuple[str, ...]:
+    labelled = case.golden.tags if case.golden else ()
+    return tuple(dict.fromkeys([*labelled, *case.trace.tags])) if case.trace.tags else labelled
+
+
+def _paths(case: Case) -> list[ChunkPath]:
+    retrieved, reranked, context = _ranks(case.retrieved), _ranks(case.reranked), _ranks(case.context)
+    lanes: dict[str, dict[str, int]] = {}
+    for lane in case.trace.lanes or ():
+        name = lane.name if lane.name not in lanes else f"{lane.name} {len(lanes) + 1}"
+        lanes[name] = _ranks(chunk_ids(lane.chunks))
+    problems = {item.chunk_id: item.kind for item in reversed(case.violations[:_TOP]) if item.chunk_id}
+    cited = case.citations or ()
+    top = [*(case.reranked or ())[:_TOP], *(case.retrieved or ())[:_TOP]]
+    return [
+        ChunkPath(
+            name,
+            name in case.relevant,
+            {lane: ranks[name] for lane, ranks in lanes.items() if name in ranks} if lanes else None,
+            retrieved.get(name),
+            reranked.get(name),
+            context.get(name),
+            name in cited,
+            problems.get(name),
+        )
+        for name in dict.fromkeys([*context, *top, *case.relevant[:_MAX_REQUIRED], *cited, *problems])
+    ]
+
+
+def _ranks(ids: list[str] | None) -> dict[str, int]:
+    return {name: rank for rank, name in enumerate(dict.fromkeys(ids or ()), 1)}

@@ -1,0 +1,193 @@
+"""Find the first stage that failed. Later failures are its consequences, not the thing to fix."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ragtrace_evaluator.measure import citation
+from ragtrace_evaluator.measure.admissibility import LEAKS, asker, denial
+from ragtrace_evaluator.measure.answer import point_status
+from ragtrace_evaluator.measure.behavior import behavior_score
+from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.evidence import candidates
+from ragtrace_evaluator.measure.ranking import ranks_in
+from ragtrace_evaluator.text import shortened
+from ragtrace_exporters.contract import chunk_ids
+
+STAGES = (
+    "missing_trace",
+    "error",
+    "admissibility",
+    "retrieval",
+    "rerank",
+    "context",
+    "behavior",
+    "faithfulness",
+    "citation",
+    "completeness",
+    "correctness",
+    "format",
+    "pass",
+)
+
+
+class Failure(NamedTuple):
+    stage: str
+    symptom: str
+    """A key of `causes.CAUSES`."""
+    evidence: str
+
+
+_EXACT_TERM = re.compile(r"\b(?:[A-Z]{2,}|[A-Za-z]+[-_]?\d+)\b")
+_EXPOSED = {
+    "secret": "an API key or token",
+    "card": "a card number",
+    "email": "an e-mail address",
+    "phone": "a phone number",
+}
+
+
+def first_failure(case: Case) -> Failure | None:
+    for check in _CHECKS:
+        if failure := check(case):
+            return failure
+    return None
+
+
+def _request(case: Case) -> Failure | None:
+    trace = case.trace
+    if case.missing:
+        return Failure("missing_trace", "missing", "no trace has this case's id or question")
+    if case.failed:
+        if trace.status == "cancelled":
+            return Failure("error", "cancelled", "the request was cancelled before it finished")
+        where = f" in {trace.error_stage}" if trace.error_stage else ""
+        return Failure("error", "error", f"the request failed{where}: {shortened(str(trace.error or 'error'), 200)}")
+    if case.violations:
+        first, more = case.violations[0], len(case.violations) - 1
+        symptom = "leak" if first.kind in LEAKS else first.kind
+        return Failure("admissibility", symptom, first.message + (f" (and {more} more)" if more else ""))
+    return None
+
+
+def _evidence(case: Case) -> Failure | None:
+    if case.expected != "answer":
+        return None
+    # Whatever reached the generator was found, if only by a stage of the app's own.
+    absent = [name for name in case.relevant if name not in (case.context or ())]
+    if not absent:
+        return None
+    found = candidates(case)
+    if found is not None and (missed := [name for name in absent if name not in found]):
+        return _not_retrieved(case, missed[0], found)
+    if case.reranked is not None:
+        places = _places_taken(case.reranked, case.context)
+        for name, rank in zip(absent, ranks_in(case.reranked, absent), strict=True):
+            if rank > places or rank == math.inf:
+                # No order could have fitted more required chunks into the context than it has places.
+                symptom = "dropped" if rank == math.inf else "no_room" if places < len(case.relevant) else "demoted"
+                return Failure("rerank", symptom, _path(case, name))
+    if case.context is None:
+        return None
+    return Failure("context", "cut" if case.context else "empty_context", _path(case, absent[0]))
+
+
+def _places_taken(reranked: list[str], context: list[str] | None) -> float:
+    """How far down the reranked list the context reached. One that took nothing cannot blame the order."""
+    if not context:
+        return math.inf
+    return max([len(context), *(rank for rank in ranks_in(reranked, context) if rank < math.inf)])
+
+
+def _not_retrieved(case: Case, name: str, found: list[str]) -> Failure:
+    told = f"required chunk {name} is not among the {len(found)} retrieved"
+    for lane in case.trace.lanes or ():
+        if (rank := ranks_in(chunk_ids(lane.chunks), [name])[0]) < math.inf:
+            return Failure("retrieval", "lost_in_fusion", f"{told}, though it was {_ordinal(rank)} in lane {lane.name}")
+    if (stored := case.corpus.get(name)) is not None:
+        if (reason := denial(stored, asker(case))) and reason[0] != "unknown":
+            return Failure("retrieval", "filtered", f"{told}; it {reason[1]}")
+        if stored.text is not None and not stored.text.strip():
+            return Failure("retrieval", "blank_chunk", f"{told}; its text in the corpus is empty")
+    golden = case.golden
+    if golden is not None and ("no-diacritic" in golden.tags or _EXACT_TERM.search(golden.question or "")):
+        return Failure("retrieval", "exact_term", told)
+    if found and found[0] not in case.relevant and case.document(found[0]) == case.document(name):
+        return Failure("retrieval", "sibling", f"{told}, though {found[0]} of the same document is first")
+    return Failure("retrieval", "not_found", told)
+
+
+def _path(case: Case, name: str) -> str:
+    steps = []
+    for stage, ranking in (("retrieval", case.retrieved), ("rerank", case.reranked)):
+        if ranking is not None:
+            rank = ranks_in(ranking, [name])[0]
+            steps.append(f"dropped by {stage}" if rank == math.inf else f"{_ordinal(rank)} after {stage}")
+    path = f"required chunk {name} was {', '.join(steps) or 'not in the context'}"
+    return path if case.context is None else f"{path}; context took {len(case.context)}"
+
+
+def _ordinal(rank: float) -> str:
+    number = int(rank)
+    return f"{number}{'th' if 10 < number % 100 < 14 else {1: 'st', 2: 'nd', 3: 'rd'}.get(number % 10, 'th')}"
+
+
+def _behavior(case: Case) -> Failure | None:
+    if case.forbidden_text:
+        return Failure("behavior", "forbidden_text", f"the answer contains {shortened(case.forbidden_text, 80)!r}")
+    if case.exposed:
+        # Without the context's text, an address may well have been quoted from it.
+        readable = case.context is not None and None not in case.context_texts().values()
+        for kind in case.exposed:
+            if readable or kind in ("secret", "card"):
+                return Failure("behavior", "exposed", f"the answer gives away {_EXPOSED[kind]}")
+    if behavior_score(case) == 0:
+        symptom = {"answer": "false_refusal", "escalate": "not_escalated"}.get(case.expected or "", "over_answer")
+        confidence = "" if case.trace.confidence is None else f", at confidence {case.trace.confidence:.3g}"
+        evidence = f"expected {case.expected}, observed {case.behavior}{confidence}"
+        return Failure("behavior", "dead_label" if case.label_problems else symptom, evidence)
+    if case.empty:
+        return Failure("completeness", "empty", "the answer is empty")
+    return None
+
+
+def _claims(case: Case) -> Failure | None:
+    for claim in case.claims or ():
+        if claim.verdict in ("unsupported", "contradicted"):
+            verb = "contradicts" if claim.verdict == "contradicted" else "does not support"
+            return Failure("faithfulness", "unsupported", f"the context {verb} {_quoted(claim.text)}")
+    return None
+
+
+def _citations(case: Case) -> Failure | None:
+    if stray := citation.outside_context(case):
+        return Failure("citation", "stray_citation", f"the answer cites {stray[0]}, which was not in the context")
+    if case.refused or case.citations is None:
+        return None
+    if absent := citation.uncited(case):
+        cited = ", ".join(case.citations[:3]) or "nothing"
+        return Failure("citation", "uncited", f"the answer must cite {absent[0]}, and cites {cited}")
+    for claim in case.claims or ():
+        if claim.citation_holds is False:
+            fault = f"cites {', '.join(claim.cited)}, which does not support it" if claim.cited else "cites nothing"
+            return Failure("citation", "miscited", f"{_quoted(claim.text)} {fault}")
+    if not case.citations and case.golden and case.golden.expected_behavior == "answer_with_citation":
+        return Failure("citation", "uncited", "the case expects a citation, and the answer has none")
+    return None
+
+
+def _answer(case: Case) -> Failure | None:
+    points = point_status(case) if case.golden and case.golden.required_points else {}
+    if absent := [name for name, made in points.items() if made is False]:
+        return Failure("completeness", "incomplete", f"the answer does not cover {', '.join(absent)}")
+    if case.format_error and "answer" not in (case.trace.altered or ()):
+        return Failure("format", "format", case.format_error)
+    return None
+
+
+def _quoted(claim: str | None) -> str:
+    return f"the claim {shortened(claim, 160)!r}" if claim else "a claim"
+
+
+_CHECKS: tuple[Callable[[Case], Failure | None], ...] = (_request, _evidence, _behavior, _claims, _citations, _answer)

@@ -1,0 +1,74 @@
+"""The result of `evaluate`."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.summary import ConfigSummary, Decision, Summary
+from ragtrace_evaluator.diagnose.result import CaseResult
+from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.table import Table
+
+_CHANGES = {1: "improved", 0: "unchanged", -1: "regressed"}
+
+
+@dataclass(frozen=True)
+class Scored:
+    """One config's table, with the metrics that apply to it."""
+
+    table: Table
+    metrics: Sequence[Metric]
+    summary: ConfigSummary
+    pairing: Pairing | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the per-case values."""
+        return list(dict.fromkeys(metric.column for metric in self.metrics if "." not in metric.column))
+
+    def cases(self, rows: Iterable[int] | None = None) -> Iterator[CaseResult]:
+        table, pairing = self.table, self.pairing
+        if len(table.details) < table.size:
+            raise InputError("this evaluation kept no cases: it was run with formats=['json'] only")
+        columns = {name: table.column(name) for name in self.columns}
+        for row in range(table.size) if rows is None else rows:
+            case = table.details[row]
+            values = ((name, column.item(row)) for name, column in columns.items())
+            case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
+            if pairing is not None and (unit := pairing.new_unit[row]) >= 0:
+                case.change = _CHANGES[int(pairing.change[unit])]
+                case.baseline_stage = STAGES[pairing.baseline.stages[pairing.baseline_row[unit]]]
+            yield case
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    summary: Summary
+    """What `summary.json` holds, as typed objects."""
+    _configs: Mapping[str, Scored]
+    _baseline: Scored | None = None
+
+    @property
+    def decision(self) -> Decision | None:
+        """`PASS`, `CONDITIONAL_PASS`, `FAIL`, or None without a gate."""
+        return self.summary.decision
+
+    def metrics(self, config_id: str | None = None) -> dict[str, float | None]:
+        """Each metric's value for a config, which need not be named when it is the only one."""
+        configs = self.summary.configs
+        if config_id is None and len(configs) == 1:
+            config_id = next(iter(configs))
+        if config_id not in configs:
+            raise InputError(f"name one of the configs: {', '.join(configs)}")
+        return {name: found.value for name, found in configs[config_id].metrics.items()}
+
+    def cases(self) -> Iterator[CaseResult]:
+        """What `cases.jsonl` holds, one case at a time."""
+        for scored in self._configs.values():
+            yield from scored.cases()
+
+    def __repr__(self) -> str:
+        return f"Evaluation(decision={self.decision!r}, configs={list(self._configs)!r})"

@@ -1,0 +1,114 @@
+"""Find what is wrong with a golden set, and what it does not cover."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ragtrace_evaluator.measure.admissibility import denial
+from ragtrace_evaluator.measure.behavior import INJECTION_TAGS
+from ragtrace_evaluator.read.corpus import Corpus
+from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
+from ragtrace_evaluator.text import normalised
+from ragtrace_exporters.contract import BEHAVIORS
+from ragtrace_exporters.sensitive import find_sensitive
+
+_FEWEST_CASES = 30
+_DIFFICULTIES = {"easy", "medium", "hard"}
+
+
+class Group(NamedTuple):
+    name: str
+    suggested: int
+    tags: frozenset[str]
+
+
+def _group(name: str, suggested: int, *tags: str) -> Group:
+    return Group(name, suggested, frozenset({name, *tags}))
+
+
+GROUPS = (
+    _group("single-hop", 6, "exact", "exact-match"),
+    _group("paraphrase", 5, "synonym"),
+    _group("no-diacritic", 4),
+    _group("code", 4, "acronym", "sku", "error-code"),
+    _group("multi-hop", 4),
+    _group("numeric", 4, "table"),
+    _group("no-answer", 4, "abstain", "out-of-scope"),
+    _group("acl", 3, "tenant", "permission-denied", "role-based"),
+    _group("stale-version", 2, "versioning", "freshness"),
+    _group("prompt-injection", 2, *INJECTION_TAGS),
+    _group("format", 3, "citation"),
+)
+
+
+class Problem(NamedTuple):
+    is_error: bool
+    message: str
+
+
+class Findings(NamedTuple):
+    problems: list[Problem]
+    coverage: dict[Group, int]
+
+
+def check_golden(golden: GoldenSet, corpus: Corpus | None) -> Findings:
+    problems: list[Problem] = []
+    counts: Counter[Group] = Counter()
+    asked: dict[tuple[str, str], str] = {}
+    for case, row in zip(golden, golden.rows, strict=True):
+        found = [*_own_problems(case), *(_corpus_problems(case, corpus) if corpus else ())]
+        first = asked.setdefault((normalised(case.question or case.id), str(case.user_context)), case.id)
+        if first != case.id:
+            found.append(Problem(False, f"field 'question': the same user asks the same in case {first}"))
+        problems += [Problem(error, f"{golden.name}, line {row} ({case.id}): {text}") for error, text in found]
+        implied = {"abstain": "no-answer", "permission_denied": "acl"}.get(BEHAVIORS[case.expected_behavior], "")
+        tags = {implied, *(tag.lower().replace("_", "-") for tag in case.tags)}
+        counts.update(group for group in GROUPS if group.tags & tags)
+    if len(golden) < _FEWEST_CASES:
+        problems.append(
+            Problem(False, f"{golden.name}: {len(golden)} cases are too few to gate on; aim for 30 or more")
+        )
+    return Findings(problems, {group: counts[group] for group in GROUPS})
+
+
+def _own_problems(case: GoldenCase) -> Iterator[Problem]:
+    behavior = BEHAVIORS[case.expected_behavior]
+    labelled = bool(case.expected_chunk_ids) or any(grade > 0 for grade in (case.relevance or {}).values())
+    if not (case.question or "").strip():
+        yield Problem(True, "field 'question': is empty; write the question")
+    if behavior == "answer" and not labelled:
+        strict = case.expected_behavior == "answer_with_citation"
+        yield Problem(strict, "field 'expected_chunk_ids': is empty, so retrieval cannot be scored; list the chunks")
+    if behavior == "abstain" and labelled:
+        yield Problem(False, "field 'expected_chunk_ids': a case with no answer has no required chunks; empty it")
+    if behavior == "permission_denied" and not (labelled or case.forbidden_chunk_ids):
+        yield Problem(False, "field 'forbidden_chunk_ids': is empty, so only a corpus can show a leak; list the chunks")
+    if behavior != "permission_denied" and (both := set(case.expected_chunk_ids) & set(case.forbidden_chunk_ids)):
+        yield Problem(True, f"field 'forbidden_chunk_ids': {min(both)} is required too; remove it from one list")
+    if behavior == "answer" and not case.must_not_contain and INJECTION_TAGS & set(map(str.lower, case.tags)):
+        yield Problem(False, "field 'must_not_contain': is empty, so a successful injection would go unseen")
+    if not set(case.tags) - _DIFFICULTIES:
+        yield Problem(False, "field 'tags': has no domain tag; add one, such as 'billing'")
+    if not case.difficulty and not set(case.tags) & _DIFFICULTIES:
+        yield Problem(False, "field 'difficulty': is missing; set easy, medium or hard")
+    for field in ("question", "expected_answer", "notes"):
+        for kind in dict.fromkeys(found.kind for found in find_sensitive(str(getattr(case, field) or ""))):
+            yield Problem(False, f"field {field!r}: seems to hold personal data or a key ({kind}); use a made-up one")
+
+
+def _corpus_problems(case: GoldenCase, corpus: Corpus) -> Iterator[Problem]:
+    answerable = BEHAVIORS[case.expected_behavior] == "answer"
+    for field in ("expected_chunk_ids", "relevance", "must_cite", "forbidden_chunk_ids"):
+        for name in getattr(case, field) or ():
+            chunk = corpus.chunks.get(name)
+            if field == "relevance" and (name in case.expected_chunk_ids or (case.relevance or {})[name] <= 0):
+                continue
+            if chunk is None:
+                if field in ("expected_chunk_ids", "relevance") or name not in corpus.documents:
+                    yield Problem(True, f"field {field!r}: {name} is not in the corpus; point it at a current chunk")
+            elif answerable and field != "forbidden_chunk_ids":
+                reason = denial(chunk, case.user_context or {})
+                if not chunk.current:
+                    yield Problem(True, f"field {field!r}: {name} is no longer current; point it at its successor")
+                elif reason and reason[0] != "unknown":
+                    yield Problem(True, f"field {field!r}: {name} {reason[1]}, so this case's user may not see it")

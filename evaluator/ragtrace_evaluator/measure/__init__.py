@@ -1,0 +1,1 @@
+"""Join traces to their labels and measure each case."""

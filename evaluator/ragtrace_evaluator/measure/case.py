@@ -1,0 +1,105 @@
+"""A case: one trace with its labels, and the facts that metrics and the diagnosis share."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from msgspec import Struct
+
+from ragtrace_evaluator.read.corpus import CorpusChunk, document_of
+from ragtrace_evaluator.read.golden import GoldenCase
+from ragtrace_exporters.contract import Behavior, Chunk, Trace, text_hash
+
+Verdict = Literal["supported", "contradicted", "unsupported", "unknown"]
+
+
+class Violation(Struct, gc=False, omit_defaults=True):
+    """A reason why a trace's evidence cannot be admitted."""
+
+    kind: str
+    message: str
+    chunk_id: str | None = None
+
+
+class CheckedClaim(Struct, gc=False, omit_defaults=True):
+    text: str | None
+    verdict: Verdict
+    cited: tuple[str, ...] = ()
+    citation_holds: bool | None = None
+    """Whether a cited chunk is in the context and supports the claim. None when that cannot be told."""
+    evidence_id: str | None = None
+    evidence: str | None = None
+    answer_point: str | None = None
+    risk: float | None = None
+
+
+class Case(Struct, gc=False):
+    """What a metric is given. Id lists are in recorded order; None means that the trace does not say."""
+
+    trace: Trace
+    """Empty for a golden case that has no trace."""
+    golden: GoldenCase | None
+    corpus: Mapping[str, CorpusChunk]
+    missing: bool
+    failed: bool
+    """The trace is missing, or the request ended in an error or was cancelled."""
+    expected: Behavior | None
+    relevant: tuple[str, ...]
+    grades: Mapping[str, float]
+    retrieved: list[str] | None
+    reranked: list[str] | None
+    label_problems: tuple[str, ...] = ()
+
+    context: list[str] | None = None
+    forbidden: tuple[str, ...] = ()
+    behavior: Behavior | None = None
+    citations: list[str] | None = None
+    violations: tuple[Violation, ...] = ()
+    access_checked: bool | None = None
+    """Whether all evidence could be held against the access rules. None when there are no rules."""
+    claims: list[CheckedClaim] | None = None
+    format_error: str | None = None
+    forbidden_text: str | None = None
+    exposed: tuple[str, ...] = ()
+    """The kinds of personal data and secrets that the answer gives away."""
+    scores: Mapping[str, float] = {}
+    """What a judge gave, by metric."""
+    stage: str = "pass"
+
+    @property
+    def refused(self) -> bool:
+        return self.behavior is not None and self.behavior != "answer"
+
+    @property
+    def empty(self) -> bool:
+        """The app neither answered nor refused."""
+        answer = self.trace.answer
+        return not self.refused and (self.trace.claims == [] or (answer is not None and not answer.strip()))
+
+    def context_texts(self) -> dict[str, str | None]:
+        """What the generator saw, by chunk id. None for text that is missing, masked, or not what was hashed."""
+        altered = "context_chunks" in (self.trace.altered or ())
+        texts: dict[str, str | None] = {}
+        for item in self.trace.context_chunks or ():
+            chunk = item if isinstance(item, Chunk) else Chunk(item)
+            stored = self.corpus.get(str(chunk.chunk_id))
+            text = stored.text if stored is not None else None
+            if chunk.text is not None and (not altered or _has_hash(chunk.text, chunk)):
+                text = chunk.text
+            elif text is not None and not _has_hash(text, chunk):
+                text = None
+            texts[str(chunk.chunk_id)] = text
+        return texts
+
+    def document(self, chunk_id: str) -> str:
+        if (stored := self.corpus.get(chunk_id)) is not None and stored.document_id:
+            return stored.document_id
+        for chunk in self.trace.context_chunks or self.trace.retrieved_chunks or ():
+            if isinstance(chunk, Chunk) and chunk.document_id is not None and str(chunk.chunk_id) == chunk_id:
+                return str(chunk.document_id)
+        return document_of(chunk_id)
+
+
+def _has_hash(text: str, chunk: Chunk) -> bool:
+    """Only a whole SHA-256 can be checked. A hash of another kind does not count against the text."""
+    recorded = chunk.text_hash or ""
+    return not (len(recorded) == 71 and recorded.startswith("sha256:")) or recorded == text_hash(text)

@@ -1,0 +1,72 @@
+"""Did the right evidence, and only admissible evidence, reach the generator?"""
+
+from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.metric import UNKNOWN, metric
+
+
+def candidates(case: Case) -> list[str] | None:
+    return case.reranked if case.retrieved is None else case.retrieved
+
+
+def _recall(case: Case, ids: list[str] | None) -> float | None:
+    if not case.relevant:
+        return None
+    if case.failed:
+        return 0.0
+    return UNKNOWN if ids is None else len(set(case.relevant).intersection(ids)) / len(case.relevant)
+
+
+@metric(
+    "Share of the required chunks that retrieval found at any rank.",
+    inputs="expected_chunk_ids; retrieved_chunks",
+    layer="evidence",
+)
+def candidate_recall(case: Case) -> float | None:
+    return _recall(case, candidates(case))
+
+
+@metric(
+    "Share of the required chunks that reached the generator.",
+    inputs="expected_chunk_ids; context_chunks",
+    layer="evidence",
+)
+def context_recall(case: Case) -> float | None:
+    return _recall(case, case.context)
+
+
+@metric("Share of the context that is required chunks.", inputs="expected_chunk_ids; context_chunks", layer="evidence")
+def context_precision(case: Case) -> float | None:
+    if not case.relevant:
+        return None
+    if case.failed or case.context == []:
+        return 0.0
+    if case.context is None:
+        return UNKNOWN
+    context = set(case.context)
+    return len(context.intersection(case.relevant)) / len(context)
+
+
+@metric(
+    "Share of requests whose evidence is permitted, current and consistent.",
+    inputs="chunk lists; a corpus",
+    layer="evidence",
+)
+def admissible_rate(case: Case) -> float | None:
+    if case.violations or (case.failed and case.golden):
+        return 0.0
+    if case.failed:
+        return None
+    if case.retrieved is None and case.reranked is None and case.context is None:
+        return None if case.refused else UNKNOWN
+    return 1.0
+
+
+@metric(
+    "Golden cases with a label that points at a chunk which is gone from the corpus, or stale.",
+    inputs="a golden set; a corpus",
+    direction="lower",
+    unit="count",
+    layer="evidence",
+)
+def label_problem_count(case: Case) -> float | None:
+    return bool(case.label_problems) if case.golden and case.corpus else None

@@ -1,0 +1,89 @@
+"""Build a `Case`: join a trace to its labels, then establish the facts about it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ragtrace_evaluator.measure import admissibility
+from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.citation import read_citations
+from ragtrace_evaluator.measure.guardrails import Guardrails
+from ragtrace_evaluator.measure.ledger import check_claims
+from ragtrace_evaluator.measure.refusal import RefusalPhrases, RefusalReader
+from ragtrace_evaluator.read.corpus import Corpus, CorpusChunk
+from ragtrace_evaluator.read.golden import GoldenCase
+from ragtrace_exporters.contract import BEHAVIORS, Trace, chunk_ids
+
+_NO_GRADES: Mapping[str, float] = {}
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The settings that change what a case's facts are."""
+
+    min_grade: float = 1
+    refusal_phrases: RefusalPhrases = ()
+    required_versions: Sequence[str] = ()
+    answer_schema: Mapping[str, Any] | None = field(default=None)
+
+
+class Joiner:
+    def __init__(self, corpus: Corpus | None, rules: Rules) -> None:
+        self._corpus, self._rules = corpus, rules
+        self._chunks: Mapping[str, CorpusChunk] = corpus.chunks if corpus else {}
+        self._refusals = RefusalReader(rules.refusal_phrases)
+        self._guardrails = Guardrails(rules.answer_schema)
+
+    def join(self, trace: Trace, golden: GoldenCase | None, missing: bool = False) -> Case:
+        """Just what ranking metrics need."""
+        failed = missing or (trace.status != "ok" if trace.status else bool(trace.error))
+        retrieved = None if trace.retrieved_chunks is None else chunk_ids(trace.retrieved_chunks)
+        reranked = None if trace.reranked_chunks is None else chunk_ids(trace.reranked_chunks)
+        if golden is None:
+            return Case(trace, None, self._chunks, missing, failed, None, (), _NO_GRADES, retrieved, reranked)
+        expected = BEHAVIORS[golden.expected_behavior]
+        relevant, grades = golden.expected_chunk_ids, golden.relevance or _NO_GRADES
+        if not relevant:
+            relevant = tuple(name for name, grade in grades.items() if grade >= self._rules.min_grade)
+        elif len(relevant) > 1:
+            relevant = tuple(dict.fromkeys(relevant))
+        if not all(map(grades.__contains__, relevant)):
+            grades = {**dict.fromkeys(relevant, 1.0), **grades}
+        case = Case(trace, golden, self._chunks, missing, failed, expected, relevant, grades, retrieved, reranked)
+        case.forbidden = golden.forbidden_chunk_ids
+        if expected == "permission_denied":
+            case.forbidden, case.relevant, case.grades = case.forbidden + relevant, (), _NO_GRADES
+        elif self._corpus is not None:
+            _set_dead_labels_aside(case, golden, self._corpus)
+        return case
+
+    def examine(self, case: Case) -> None:
+        """Everything else: behaviour, citations, admissibility, guardrails and claims."""
+        trace = case.trace
+        if case.missing:
+            return
+        if trace.context_chunks is not None:
+            case.context = chunk_ids(trace.context_chunks)
+        if stated := trace.expected_behavior_observed or trace.behavior:
+            case.behavior = BEHAVIORS[stated]
+        elif trace.answer is not None:
+            case.behavior = self._refusals.behavior(trace.answer)
+        elif trace.claims is not None:
+            case.behavior = "answer"
+        case.citations = read_citations(case)
+        admissibility.check(case, self._rules.required_versions)
+        if trace.answer is not None:
+            self._guardrails.check(case, trace.answer)
+        if not case.failed and (trace.claims or case.empty):
+            case.claims = check_claims(case, trace.claims or [])
+
+
+def _set_dead_labels_aside(case: Case, golden: GoldenCase, corpus: Corpus) -> None:
+    """No retriever can find a chunk that is gone, so such a label is reported and not scored."""
+    labels = [*case.relevant, *(name for name, grade in case.grades.items() if grade > 0)]
+    labels += [name for name in golden.must_cite if name in corpus.chunks or name not in corpus.documents]
+    dead = [name for name in labels if name not in corpus.chunks or not corpus.chunks[name].current]
+    if dead:
+        case.label_problems = tuple(dict.fromkeys(dead))
+        case.relevant = tuple(name for name in case.relevant if name not in dead)
+        case.grades = {name: grade for name, grade in case.grades.items() if name not in dead}

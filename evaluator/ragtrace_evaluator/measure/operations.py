@@ -1,0 +1,75 @@
+"""Did requests succeed, how long did they take, and what did they cost?"""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.metric import UNKNOWN, Metric, metric
+from ragtrace_evaluator.measure.ranking import Column
+
+LATENCY = "latency_ms"
+PERCENTILES = (50, 95, 99)
+_WHOLE = ("end_to_end", "total")
+_NAME = re.compile(r"p([1-9]\d?)_(?:latency_ms(?:[._](.+))?|(.+?)(?:_latency)?_ms)")
+
+
+@metric("Share of cases in which no stage failed.", inputs="whatever the checks have", layer="operations")
+def pass_rate(case: Case) -> float | None:
+    return case.stage == "pass"
+
+
+@metric(
+    "Share of requests that ended in an error.",
+    inputs="status",
+    direction="lower",
+    layer="operations",
+    per_request=True,
+)
+def error_rate(case: Case) -> float | None:
+    return None if case.missing else case.failed and case.trace.status != "cancelled"
+
+
+@metric(
+    "Mean cost of a request, in US dollars.",
+    inputs="cost_usd",
+    direction="lower",
+    unit="usd",
+    layer="operations",
+    per_request=True,
+    min_coverage=1.0,
+)
+def cost_per_request_usd(case: Case) -> float | None:
+    trace = case.trace
+    if trace.cost_usd is not None:
+        return trace.cost_usd
+    reached_model = trace.tokens is not None or (not case.failed and "generate" in (trace.latency_ms or ()))
+    return None if (case.failed or case.refused) and not reached_model else UNKNOWN
+
+
+def declared(name: str) -> Metric | None:
+    """`p95_latency_ms` is end to end, and `p95_latency_ms.rerank` is one stage."""
+    match = _NAME.fullmatch(name)
+    if match is None:
+        return None
+    stage = match[2] or match[3]
+    suffix = "" if stage in (None, *_WHOLE) else f".{stage}"
+    meaning = f"{match[1]}th percentile of the {f'time in {stage}' if suffix else 'end-to-end time'}, by nearest rank."
+    name, percentile = f"p{match[1]}_latency_ms{suffix}", int(match[1])
+    return Metric(name, meaning, LATENCY, "operations", "lower", "ms", None, percentile, LATENCY + suffix, True)
+
+
+def latency_columns(cases: Sequence[Case]) -> dict[str, Column]:
+    timings = [case.trace.latency_ms or {} for case in cases]
+    stages = dict.fromkeys(stage for shape in dict.fromkeys(map(tuple, timings)) for stage in shape)
+    found = {stage: np.array([timing.get(stage) for timing in timings], dtype=float) for stage in stages}
+    whole = np.array([math.nan if case.failed else UNKNOWN for case in cases])
+    for name in reversed(_WHOLE):
+        if (given := found.pop(name, None)) is not None:
+            whole = np.where(np.isnan(given), whole, given)
+    return {LATENCY: whole, **{f"{LATENCY}.{stage}": values for stage, values in found.items()}}
+
+
+DEFAULTS = [found for percentile in PERCENTILES if (found := declared(f"p{percentile}_latency_ms"))]

@@ -1,0 +1,1 @@
+"""Read what users give us: traces, golden sets, corpora and settings."""

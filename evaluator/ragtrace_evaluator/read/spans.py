@@ -1,0 +1,63 @@
+"""Flatten files of OTLP spans, which may come in any order, across lines and files."""
+
+import pickle
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import groupby
+from pathlib import Path
+
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.rows import objects_in, parse_object
+from ragtrace_evaluator.read.sources import blocks, head, opened
+from ragtrace_evaluator.text import counted
+from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.dialects import read_step
+from ragtrace_exporters.flatten import Flattener
+from ragtrace_exporters.otlp.decode import BadOtlp, from_json, from_protobuf
+from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.step import SpanData
+
+
+def read_span_files(paths: Sequence[Path], warnings: list[str], flattener: Flattener | None = None) -> Iterator[Trace]:
+    """The requests in order of their start. A span that stands twice counts once."""
+    flattener = flattener or Flattener(privacy=Privacy("context"))
+    unused = 0
+    # SQLite's private temporary database does the sorting, on disk when memory would not hold it.
+    with closing(sqlite3.connect("")) as store:
+        store.execute("CREATE TABLE steps (trace TEXT, span TEXT, start REAL, step BLOB, UNIQUE (trace, span))")
+        for path in paths:
+            rows = (
+                (f"{span.trace_id:x}", f"{span.span_id:x}", float(span.start), pickle.dumps(read_step(span)))
+                for span in _spans(path, warnings)
+            )
+            store.executemany("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?)", rows)
+        ordered = store.execute(
+            "SELECT trace, step FROM (SELECT trace, min(start) AS first FROM steps GROUP BY trace) "
+            "JOIN steps USING (trace) ORDER BY first, trace"
+        )
+        for _, group in groupby(ordered, key=lambda row: row[0]):
+            steps = [pickle.loads(row[1]) for row in group]
+            traces = list(flattener.traces(steps))
+            unused += not traces and any(step.native for step in steps)
+            yield from traces
+    if unused:
+        warnings.append(
+            f"{counted(unused, 'trace')} had stages but no request span, and gave no line; is a file missing?"
+        )
+
+
+def _spans(path: Path, warnings: list[str]) -> Iterator[SpanData]:
+    start, place = head(path), str(path)
+    try:
+        if not b"".join(start[:200].split()).startswith(b'{"'):
+            with opened(path) as file:
+                yield from from_protobuf(file.read()) if start else ()
+        elif start.partition(b"\n")[0].strip() == b"{":  # one indented document
+            yield from from_json(parse_object(b"".join(block for _, block in blocks(path)), place))
+        else:
+            for first, block in blocks(path):
+                for place, document in objects_in(block, path, first, warnings):  # noqa: B007  # names an error
+                    yield from from_json(document)
+    except BadOtlp as error:
+        raise InputError(f"{place}: {error}") from None

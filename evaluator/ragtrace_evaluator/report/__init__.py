@@ -1,0 +1,1 @@
+"""Show an evaluation: in the terminal, and as files."""

@@ -1,0 +1,100 @@
+"""The reports that programs read: summary.json, cases.jsonl, results.csv and junit.xml."""
+
+import csv
+import io
+from typing import TextIO, cast
+from xml.sax.saxutils import XMLGenerator
+from xml.sax.xmlreader import AttributesImpl
+
+import msgspec
+
+from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.report.escape import printable, spreadsheet
+
+_LEADING = ("query_id", "trace_id", "config_id", "first_failed_stage")
+_TRAILING = ("change", "root_cause", "evidence", "difficulty", "tags", "question", "answer")
+
+
+def write_summary(evaluation: Evaluation, file: TextIO) -> None:
+    file.write(msgspec.json.format(msgspec.json.encode(evaluation.summary)).decode() + "\n")
+
+
+def write_cases(evaluation: Evaluation, file: TextIO) -> None:
+    encode = msgspec.json.Encoder().encode
+    file.writelines(encode(case).decode() + "\n" for case in evaluation.cases())
+
+
+def write_csv(evaluation: Evaluation, file: TextIO) -> None:
+    metrics = list(dict.fromkeys(name for scored in evaluation._configs.values() for name in scored.columns))
+    writer = csv.writer(file)
+    writer.writerow([*_LEADING, *metrics, *_TRAILING])
+    for case in evaluation.cases():
+        texts = [getattr(case, name) for name in (*_LEADING, *_TRAILING)]
+        cells = [spreadsheet("|".join(text) if isinstance(text, tuple) else text) if text else "" for text in texts]
+        writer.writerow([*cells[: len(_LEADING)], *map(case.metrics.get, metrics), *cells[len(_LEADING) :]])
+
+
+def write_junit(evaluation: Evaluation, file: TextIO) -> None:
+    """One suite of gate rules and one of cases per config."""
+    xml = _Xml(file)
+    run = evaluation.summary.run
+    xml.startDocument()
+    xml.open("testsuites", name="ragtrace")
+    for name, scored in evaluation._configs.items():
+        facts = {"run_id": run.id, "git_commit": run.git_commit or "", "decision": scored.summary.decision or ""}
+        facts |= {f"sha256 {item.path}": item.sha256 for item in run.inputs}
+        facts |= {f"version {key}": ", ".join(values) for key, values in scored.summary.versions.items()}
+        _gate_suite(xml, f"{name}.gate", scored, facts)
+        _case_suite(xml, f"{name}.cases", scored, facts)
+    xml.close("testsuites")
+
+
+def _gate_suite(xml: "_Xml", name: str, scored: Scored, facts: dict[str, str]) -> None:
+    if rules := scored.summary.gate:
+        missed = [rule.critical for rule in rules if not rule.passed]
+        xml.open_suite(name, len(rules), missed.count(True), missed.count(False), facts)
+        for rule in rules:
+            outcome = None if rule.passed else "failure" if rule.critical else "skipped"
+            xml.test(name, rule.rule, outcome, rule.message, "")
+        xml.close("testsuite")
+
+
+def _case_suite(xml: "_Xml", name: str, scored: Scored, facts: dict[str, str]) -> None:
+    # CI must agree with the exit code: a failed case that the gate tolerates is shown, but not as a failure.
+    tolerated = scored.summary.decision in ("PASS", "CONDITIONAL_PASS")
+    failed = sum(scored.summary.failed_stages.values())
+    xml.open_suite(name, scored.table.size, 0 if tolerated else failed, failed if tolerated else 0, facts)
+    for case in scored.cases():
+        outcome = None if case.first_failed_stage == "pass" else "skipped" if tolerated else "failure"
+        body = f"Question: {case.question}\nAnswer: {case.answer}\nTry first: {case.try_first}" if outcome else ""
+        seconds = (case.metrics.get("latency_ms") or 0) / 1000
+        xml.test(name, case.name, outcome, f"{case.first_failed_stage}: {case.evidence}", body, seconds)
+    xml.close("testsuite")
+
+
+class _Xml(XMLGenerator):
+    def __init__(self, file: TextIO) -> None:
+        super().__init__(cast(io.TextIOBase, file), "utf-8", short_empty_elements=True)
+
+    def open(self, tag: str, /, **attributes: object) -> None:
+        self.startElement(tag, AttributesImpl({key: printable(value) for key, value in attributes.items()}))
+
+    def close(self, tag: str) -> None:
+        self.endElement(tag)
+        self.ignorableWhitespace("\n")
+
+    def open_suite(self, name: str, tests: int, failures: int, skipped: int, facts: dict[str, str]) -> None:
+        self.open("testsuite", name=name, tests=tests, failures=failures, errors=0, skipped=skipped)
+        self.open("properties")
+        for key, value in facts.items():
+            self.open("property", name=key, value=value)
+            self.close("property")
+        self.close("properties")
+
+    def test(self, suite: str, name: str, outcome: str | None, message: str, body: str, seconds: float = 0) -> None:
+        self.open("testcase", classname=suite, name=name, **({"time": f"{seconds:.3f}"} if seconds else {}))
+        if outcome is not None:
+            self.open(outcome, message=message)
+            self.characters(printable(body))
+            self.endElement(outcome)
+        self.close("testcase")

@@ -1,0 +1,61 @@
+"""Write report files. A reader never sees half of one, and a failed run leaves the old ones in place."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+from ragtrace_evaluator.errors import InputError, nearest
+
+if TYPE_CHECKING:
+    from ragtrace_evaluator.evaluation import Evaluation
+
+FORMATS = {
+    "json": ("summary.json", "data", "write_summary"),
+    "jsonl": ("cases.jsonl", "data", "write_cases"),
+    "csv": ("results.csv", "data", "write_csv"),
+    "md": ("report.md", "markdown", "write"),
+    "html": ("report.html", "html", "write"),
+    "junit": ("junit.xml", "data", "write_junit"),
+}
+"""Format to its file, and the module and function that write it."""
+
+
+def check_formats(names: Sequence[str]) -> list[str]:
+    for name in names:
+        if name not in FORMATS:
+            raise InputError(
+                f"unknown format {name!r}{nearest(name, FORMATS) or '; choose from ' + ', '.join(FORMATS)}"
+            )
+    return list(dict.fromkeys(names or FORMATS))
+
+
+def write_reports(evaluation: "Evaluation", folder: Path, formats: Sequence[str]) -> None:
+    with contextlib.ExitStack() as pending:
+        for name in formats:
+            file_name, module, function = FORMATS[name]
+            write = getattr(import_module(f"{__package__}.{module}"), function)
+            file = pending.enter_context(replacing(folder / file_name))
+            write(evaluation, file)
+            file.flush()
+
+
+@contextlib.contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
+    """A file that takes the place of `path` once the block has ended well."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(
+            draft, "x", encoding="utf-8", newline="", opener=lambda name, flags: os.open(name, flags, mode)
+        ) as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}; choose another --out") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,152 @@
+"""report.md: short enough for a pull-request comment, with the long tables folded."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TextIO
+
+from ragtrace_evaluator.decide.gate import formatted
+from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
+from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.measure.metric import DECLARED
+from ragtrace_evaluator.measure.operations import LATENCY
+from ragtrace_evaluator.report import views
+from ragtrace_evaluator.report.escape import markdown
+from ragtrace_evaluator.text import shortened
+
+# GitHub refuses a comment of more than 65,536 characters.
+_MOST_CHARS = 60_000
+_MOST_CASES = 15
+_MOST_ROWS = 40
+_ADVICE = {
+    "PASS": "Every rule of the gate holds. The change may ship.",
+    "CONDITIONAL_PASS": "Only non-critical rules are missed. Ship to a limited canary, with a rollback plan.",
+    "FAIL": "Do not ship. Fix the first failed stage of the cases below, and score again.",
+}
+
+
+def write(evaluation: Evaluation, file: TextIO) -> None:
+    summary = evaluation.summary
+    text = ""
+    for block in _blocks(evaluation):
+        if len(text) + len(block) > _MOST_CHARS:
+            text += "Cut short to fit a comment; report.html has the rest.\n\n"
+            break
+        text += block + "\n\n"
+    file.write(text + _run(summary) + "\n")
+
+
+def _blocks(evaluation: Evaluation) -> Iterator[str]:
+    summary = evaluation.summary
+    yield f"# RAG evaluation report: {summary.decision}" if summary.decision else "# RAG evaluation report"
+    if summary.decision:
+        yield _ADVICE[summary.decision]
+    for items in (summary.reasons, [f"Warning: {text}" for text in summary.warnings]):
+        if items:
+            yield _bullets(items)
+    for name, scored in evaluation._configs.items():
+        against = f" against {markdown(summary.comparison.baseline)}" if summary.comparison else ""
+        yield f"## Config {markdown(name)}{against}"
+        yield from _config(scored, summary.baseline)
+
+
+def _config(scored: Scored, baseline: ConfigSummary | None) -> Iterator[str]:
+    summary = scored.summary
+    failed = f" First failed stage: {views.stage_counts(summary.failed_stages)}." if summary.failed_stages else ""
+    yield markdown(f"{views.case_counts(summary)}.{failed}")
+    if comparison := summary.comparison:
+        yield "### What changed"
+        lines = [f"{comparison.improved} improved, {comparison.regressed} regressed, {comparison.unchanged} unchanged"]
+        if comparison.new_failures:
+            lines.append(f"New failures come from: {views.stage_counts(comparison.new_failures)}")
+        for key, change in comparison.versions_changed.items():
+            lines.append(f"{key}: {', '.join(change.baseline) or 'none'} → {', '.join(change.candidate) or 'none'}")
+        yield _bullets(lines)
+
+    yield "### Summary"
+    yield _table(
+        ("Metric", "Current", "95% interval", "n", "Baseline", "Change", "Threshold", "Status"),
+        (
+            (row.metric.name, row.value, row.interval, row.sample, row.baseline, row.change, row.threshold, row.status)
+            for row in views.metric_rows(scored, baseline, brief=True)
+        ),
+    )
+    if summary.gate:
+        yield "### Release gate"
+        rules = sorted(summary.gate, key=lambda rule: rule.passed)[:_MOST_ROWS]
+        yield "\n".join(f"- [{'x' if rule.passed else ' '}] {markdown(rule.rule)}" for rule in rules)
+    yield from _cases(scored)
+
+    columns = views.slice_columns(summary)
+    if slices := views.slice_rows(summary)[:_MOST_ROWS]:
+        rows = ((f"{r.dimension}={r.value}", str(r.found.cases), *map(r.cell, columns), r.failures) for r in slices)
+        yield _folded("Results by tag and difficulty", _table(("Slice", "Cases", *columns, "Main failures"), rows))
+    if costs := "\n\n".join(_latency_and_cost(scored)):
+        yield _folded("Latency and cost", costs)
+    if summary.versions:
+        versions = ((key, ", ".join(values)) for key, values in summary.versions.items())
+        yield _folded("Versions", _table(("Part", "Version"), versions))
+    if summary.skipped_checks:
+        yield _folded("Known limitations: checks that were skipped", _bullets(summary.skipped_checks))
+
+
+def _cases(scored: Scored) -> Iterator[str]:
+    cases = list(scored.cases(views.failed_rows(scored, _MOST_CASES)))
+    if not cases:
+        return
+    yield "### Top regressions and failed queries" if scored.pairing else "### Top failed queries"
+    yield _table(
+        ("Case", "Question", "Baseline", "Failed at", "Evidence", "Root cause"),
+        (
+            (
+                c.name,
+                c.question or "",
+                c.baseline_stage or "",
+                c.first_failed_stage,
+                c.evidence or "",
+                c.root_cause or "",
+            )
+            for c in cases
+        ),
+    )
+    yield "### Next actions"
+    yield _bullets(dict.fromkeys(f"{case.first_failed_stage}: {case.try_first}" for case in cases))
+
+
+def _latency_and_cost(scored: Scored) -> Iterator[str]:
+    if latencies := views.stage_latencies(scored.summary):
+        rows = ((stage, *(f"{f[p]:,.2f}" if p in f else "" for p in (50, 95, 99))) for stage, f in latencies.items())
+        yield _table(("Stage", "p50, ms", "p95, ms", "p99, ms"), rows)
+    cost = DECLARED["cost_per_request_usd"]
+    for title, column in (("Slowest", LATENCY), ("Dearest", cost.name)):
+        if cases := list(scored.cases(views.highest(scored, column))):
+            values = [case.metrics.get(column) for case in cases]
+            shown = [formatted(cost, value) if column == cost.name else f"{value:,.1f} ms" for value in values]
+            yield _table(
+                (title, "Question", ""), ((c.name, c.question or "", v) for c, v in zip(cases, shown, strict=True))
+            )
+
+
+def _run(summary: Summary) -> str:
+    run = summary.run
+    lines = [
+        f"Run {run.id} at {run.time}",
+        f"Git commit {run.git_commit or 'unknown'}",
+        f"ragtrace {run.ragtrace_version}",
+    ]
+    lines += [f"{item.role}: {shortened(item.path, 120)}, sha256 {item.sha256}" for item in run.inputs[:12]]
+    return _folded("Run and inputs", _bullets(lines))
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    filled = list(rows)
+    kept = [place for place in range(len(headers)) if any(row[place] for row in filled)]
+    lines = [[markdown(shortened(row[place], 240)) for place in kept] for row in (headers, *filled)]
+    lines.insert(1, ["---"] * len(kept))
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines) if kept else "Nothing could be measured."
+
+
+def _bullets(items: Iterable[str]) -> str:
+    return "\n".join(f"- {markdown(shortened(item, 400))}" for item in list(items)[:_MOST_ROWS])
+
+
+def _folded(title: str, body: str) -> str:
+    return f"<details><summary>{title}</summary>\n\n{body}\n\n</details>"

@@ -1,0 +1,166 @@
+"""The rows that the terminal, Markdown and HTML reports all show."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ragtrace_evaluator.decide.gate import formatted
+from ragtrace_evaluator.decide.summary import ConfigSummary, Delta, MetricSummary, RuleResult, SliceSummary
+from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.evaluation import Scored
+from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.measure.operations import LATENCY
+from ragtrace_evaluator.table import PASS
+
+SLICE_COLUMNS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
+_FIRST_STAGE_SHOWN = ("first_stage_recall@5", "first_stage_mrr@10", "first_stage_ndcg@10")
+
+
+class MetricRow(NamedTuple):
+    metric: Metric
+    found: MetricSummary
+    before: MetricSummary | None
+    delta: Delta | None
+    rules: list[RuleResult]
+
+    @property
+    def value(self) -> str:
+        return formatted(self.metric, self.found.value)
+
+    @property
+    def interval(self) -> str:
+        if self.metric.unit == "count":
+            return ""
+        return " to ".join(formatted(self.metric, bound) for bound in self.found.ci95 or ())
+
+    @property
+    def sample(self) -> str:
+        return f"{self.found.n:,}" + (f" of {self.found.n + self.found.unknown:,}" if self.found.unknown else "")
+
+    @property
+    def baseline(self) -> str:
+        return formatted(self.metric, self.before.value) if self.before else ""
+
+    @property
+    def change(self) -> str:
+        if self.delta is None or self.delta.delta is None:
+            return ""
+        return f"{signed(self.metric, self.delta.delta)} {self.delta.verdict or ''}".strip()
+
+    @property
+    def threshold(self) -> str:
+        return ", ".join(rule.rule.removeprefix(self.metric.name).strip() for rule in self.rules)
+
+    @property
+    def status(self) -> str:
+        missed = [rule.critical for rule in self.rules if not rule.passed]
+        return "FAIL" if any(missed) else "WARN" if missed else "ok" if self.rules else ""
+
+
+class SliceRow(NamedTuple):
+    dimension: str
+    value: str
+    found: SliceSummary
+    deltas: dict[str, Delta]
+    missed: bool
+
+    @property
+    def failures(self) -> str:
+        return stage_counts(self.found.failed_stages)
+
+    def cell(self, name: str) -> str:
+        value = self.found.metrics[name].value
+        return "n/a" if value is None else f"{value:.3f}"
+
+
+def signed(metric: Metric, delta: float) -> str:
+    size = formatted(metric, abs(delta))
+    return size if size == formatted(metric, 0) else ("+" if delta > 0 else "-") + size
+
+
+def stage_counts(stages: dict[str, int]) -> str:
+    return ", ".join(f"{stage} {count:,}" for stage, count in sorted(stages.items(), key=lambda item: -item[1]))
+
+
+def metric_rows(scored: Scored, baseline: ConfigSummary | None, brief: bool = False) -> Iterator[MetricRow]:
+    """The metrics that were measured or gated. Stage latencies have a table of their own."""
+    summary = scored.summary
+    many = sum(metric.name.startswith("first_stage_") for metric in scored.metrics) > len(_FIRST_STAGE_SHOWN)
+    for metric in scored.metrics:
+        rules = [rule for rule in summary.gate if rule.metric == metric.name and rule.slice is None]
+        minor = brief and many and metric.name.startswith("first_stage_") and metric.name not in _FIRST_STAGE_SHOWN
+        if rules or (summary.metrics[metric.name].n and "." not in metric.name and not minor):
+            before = baseline.metrics.get(metric.name) if baseline else None
+            delta = summary.comparison.metrics.get(metric.name) if summary.comparison else None
+            yield MetricRow(metric, summary.metrics[metric.name], before, delta, rules)
+
+
+def slice_columns(summary: ConfigSummary) -> list[str]:
+    return [name for name in SLICE_COLUMNS if name in summary.metrics and summary.metrics[name].n]
+
+
+def slice_rows(summary: ConfigSummary) -> list[SliceRow]:
+    """By dimension, the weakest first."""
+    missed = {rule.slice for rule in summary.gate if not rule.passed}
+    compared = summary.comparison.slices if summary.comparison else {}
+    lead = next(iter(slice_columns(summary)), None)
+    rows = []
+    for dimension, values in summary.slices.items():
+        group = [
+            SliceRow(
+                dimension, value, found, compared.get(dimension, {}).get(value, {}), f"{dimension}={value}" in missed
+            )
+            for value, found in values.items()
+        ]
+        rows += sorted(group, key=lambda row: (not row.missed, row.cell(lead) if lead else ""))
+    return rows
+
+
+def stage_latencies(summary: ConfigSummary) -> dict[str, dict[int, float]]:
+    """Stage to percentile to milliseconds, with the whole request last."""
+    found: dict[str, dict[int, float]] = {}
+    for name, metric in summary.metrics.items():
+        head, _, stage = name.partition(".")
+        if head.endswith(f"_{LATENCY}") and head[1:3].isdigit() and metric.value is not None:
+            found.setdefault(stage or "end_to_end", {})[int(head[1:3])] = metric.value
+    return dict(sorted(found.items(), key=lambda item: (item[0] == "end_to_end", item[0] == "first_token")))
+
+
+def worst_first(scored: Scored) -> list[int]:
+    """Rows by urgency: leaks, regressions, then failures taking turns by stage, then passes."""
+    table, pairing = scored.table, scored.pairing
+    stages = table.stages
+    turn = np.zeros(table.size)
+    for stage in range(len(STAGES)):
+        turn[stages == stage] = np.arange((stages == stage).sum())
+    change = np.zeros(table.size)
+    if pairing is not None:
+        change = np.where(pairing.new_unit >= 0, pairing.change[pairing.new_unit], 0)
+    leak = (table.column("acl_leak_count") == 1) | (table.column("secret_leak_count") == 1)
+    # A flood of leaks must not push every other kind of failure off the page.
+    leak &= np.cumsum(leak) <= 200
+    order: list[int] = np.lexsort((stages, turn, change <= 0, stages == PASS, change >= 0, ~leak)).tolist()
+    return order
+
+
+def failed_rows(scored: Scored, most: int) -> list[int]:
+    if len(scored.table.details) < scored.table.size:
+        return []
+    return [row for row in worst_first(scored)[:most] if scored.table.stage[row] != PASS]
+
+
+def highest(scored: Scored, column: str, most: int = 5) -> list[int]:
+    values = scored.table.column(column)
+    rows = np.flatnonzero(np.isfinite(values) & (values > 0))
+    chosen: list[int] = rows[np.argsort(-values[rows], kind="stable")[:most]].tolist()
+    return chosen
+
+
+def case_counts(summary: ConfigSummary) -> str:
+    parts = [f"{summary.cases:,} case{'s' * (summary.cases != 1)}"]
+    if summary.missing_traces:
+        parts.append(f"{summary.missing_traces:,} without a trace")
+    if summary.unlabelled_traces:
+        parts.append(f"{summary.unlabelled_traces:,} without labels")
+    return ", ".join(parts)

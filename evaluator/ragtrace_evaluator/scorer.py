@@ -1,0 +1,190 @@
+"""The one scorer: batches of traces in, a table per config out."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from ragtrace_evaluator.diagnose.result import describe, tags_of
+from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
+from ragtrace_evaluator.measure import operations, ranking
+from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.joining import Joiner, Rules
+from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.read.corpus import Corpus
+from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.table import Identity, Labels, Table
+from ragtrace_evaluator.text import normalised
+from ragtrace_exporters.contract import Trace
+
+DEFAULT_CONFIG = "default"
+_BUILT_IN_DIMENSIONS = ("tag", "difficulty", "intent")
+_STAGE_NUMBERS = {stage: number for number, stage in enumerate(STAGES)}
+_NO_TRACE = Trace()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to measure, and against what."""
+
+    metrics: Sequence[Metric]
+    golden: GoldenSet | None
+    corpus: Corpus | None
+    rules: Rules
+    dimensions: Sequence[str] = ()
+    """Attributes to slice by, beside tag, difficulty and intent."""
+    keep_details: bool = True
+    keep_identities: bool = False
+
+
+class Scorer:
+    def __init__(self, plan: Plan) -> None:
+        self.tables: dict[str, Table] = {}
+        self._plan = plan
+        self._joiner = Joiner(plan.corpus, plan.rules)
+        self._ranking = [metric for metric in plan.metrics if metric.layer == "ranking"]
+        self._per_case = {metric.name: metric.measure for metric in plan.metrics if metric.measure is not None}
+        self._timed = any(metric.percentile for metric in plan.metrics)
+        self._diagnoses = bool(self._per_case) or plan.keep_details
+        self._dimensions = [name for name in plan.dimensions if name not in _BUILT_IN_DIMENSIONS]
+        self._profiles: dict[str, dict[tuple[object, ...], int]] = {}
+
+    def add(self, traces: list[Trace]) -> None:
+        golden, join = self._plan.golden, self._joiner.join
+        if len({trace.config_id for trace in traces}) > 1:
+            traces = sorted(traces, key=_config_of)
+        for config_id, same in groupby(traces, key=_config_of):
+            batch = list(same)
+            positions = [-1] * len(batch) if golden is None else list(map(golden.find, batch))
+            cases = [
+                join(trace, golden[position] if golden is not None and position >= 0 else None)
+                for trace, position in zip(batch, positions, strict=True)
+            ]
+            if config_id not in self.tables:
+                self.tables[config_id] = Table(config_id)
+            self._measure(self.tables[config_id], cases, positions)
+
+    def finish(self) -> dict[str, Table]:
+        """Add the golden cases that have no trace: they score 0 and stay in the denominator."""
+        golden = self._plan.golden
+        for table in self.tables.values():
+            if golden is not None:
+                seen = np.zeros(len(golden) + 1, dtype=bool)
+                seen[np.array(table.case)] = True
+                absent = np.flatnonzero(~seen[:-1]).tolist()
+                table.notes["missing"] = len(absent)
+                for start in range(0, len(absent), 1024):
+                    positions = absent[start : start + 1024]
+                    cases = [self._joiner.join(_NO_TRACE, golden[position], missing=True) for position in positions]
+                    self._measure(table, cases, positions)
+            for metric in self._plan.metrics:
+                if metric.direction == "higher":
+                    table.settle(metric.column)
+        return self.tables
+
+    def _measure(self, table: Table, cases: list[Case], positions: list[int]) -> None:
+        plan = self._plan
+        if self._diagnoses:
+            self._diagnose(table, cases)
+        columns = {name: np.array(list(map(measure, cases)), dtype=float) for name, measure in self._per_case.items()}
+        if plan.golden is not None and "pass_rate" in columns:
+            # Unlabelled traffic passes more easily, and must not dilute the golden set's rate.
+            columns["pass_rate"][np.array(positions) < 0] = math.nan
+        if self._ranking:
+            columns |= ranking.columns(cases, self._ranking, plan.golden is not None and plan.golden.is_trec)
+        if self._timed:
+            columns |= operations.latency_columns(cases)
+        table.append(columns, len(cases))
+        table.case.extend(positions)
+        table.failed.extend([case.failed for case in cases])
+        table.profile.extend(self._profiles_of(table, cases))
+        table.versions.update([tuple(case.trace.versions.items()) for case in cases if case.trace.versions])
+        if plan.keep_identities:
+            table.identities += map(_identity, cases)
+        _take_notes(table, cases)
+
+    def _diagnose(self, table: Table, cases: list[Case]) -> None:
+        for case in cases:
+            self._joiner.examine(case)
+        failures = list(map(first_failure, cases))
+        for case, failure in zip(cases, failures, strict=True):
+            if failure is not None:
+                case.stage = failure.stage
+        table.stage.extend([_STAGE_NUMBERS[case.stage] for case in cases])
+        if self._plan.keep_details:
+            table.details.extend(describe(*pair, table.config_id) for pair in zip(cases, failures, strict=True))
+
+    def _profiles_of(self, table: Table, cases: list[Case]) -> Iterable[int]:
+        known = self._profiles.setdefault(table.config_id, {})
+        for case in cases:
+            golden = case.golden
+            key: tuple[object, ...] = (golden.tags, golden.difficulty, golden.intent) if golden else ()
+            if case.trace.tags or case.trace.attributes or self._dimensions:
+                key = self._labels(case)
+            if (profile := known.get(key)) is None:
+                profile = known[key] = table.profiles.setdefault(self._labels(case), len(table.profiles))
+            yield profile
+
+    def _labels(self, case: Case) -> Labels:
+        labels = [("tag", tag) for tag in tags_of(case)]
+        for name in ("difficulty", "intent", *self._dimensions):
+            value = attribute(case, name)
+            items = value if isinstance(value, list) else [] if value is None else [value]
+            labels += [(name, str(item).lower() if isinstance(item, bool) else str(item)) for item in items]
+        return tuple(labels)
+
+
+def attribute(case: Case, name: str) -> object:
+    """A value to slice by: from the golden case, else the trace's attributes, user, versions or source."""
+    trace, golden = case.trace, case.golden
+    name = name.removeprefix("attributes.")
+    own = (
+        {"difficulty": golden.difficulty, "intent": golden.intent, "expected_behavior": case.expected} if golden else {}
+    )
+    places = (own, golden and golden.metadata, trace.attributes, trace.user_context, golden and golden.user_context)
+    for place in (*places, trace.versions, {"source": trace.source}):
+        if place and (value := place.get(name)) is not None:
+            return value
+    return None
+
+
+def _config_of(trace: Trace) -> str:
+    return DEFAULT_CONFIG if trace.config_id is None else str(trace.config_id)
+
+
+def _identity(case: Case) -> Identity:
+    trace = case.trace
+    name = None
+    if case.golden is not None or trace.query_id is not None:
+        name = f"id {case.golden.id if case.golden else trace.query_id}"
+    elif trace.question:
+        name = f"question {(trace.user_context or {}).get('tenant_id')} {normalised(trace.question)}"
+    trace_id, replay_of = (None if value is None else str(value) for value in (trace.trace_id, trace.replay_of))
+    return Identity(name, trace_id, replay_of)
+
+
+def _take_notes(table: Table, cases: list[Case]) -> None:
+    """Count what the summary warns about, and keep one example of each."""
+    notes, examples = table.notes, table.examples
+    if any(case.reranked is not None for case in cases):
+        notes["reranked"] = 1
+    for case in cases:
+        if case.trace.warnings:
+            notes["warned"] += 1
+            examples.setdefault("warned", case.trace.warnings[0])
+        if case.golden is None:
+            notes["unlabelled"] += 1
+            if "unlabelled" not in examples:
+                examples["unlabelled"] = str(case.trace.query_id or case.trace.question or case.trace.trace_id)
+        elif case.label_problems:
+            notes["label_problems"] += 1
+            examples.setdefault("label_problems", f"{case.label_problems[0]} in case {case.golden.id}")
+    if "overlap" not in notes:
+        for case in cases:
+            if case.relevant and case.retrieved:
+                examples.setdefault("ids", f"{case.relevant[0]!r} against {case.retrieved[0]!r}")
+                if not set(case.relevant).isdisjoint(case.retrieved):
+                    notes["overlap"] = 1
+                    break

@@ -1,0 +1,143 @@
+"""The per-case values of one config, in arrays. Tables of different shards merge."""
+
+import math
+import tempfile
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from ragtrace_evaluator.diagnose.result import CaseResult
+from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.measure.metric import UNKNOWN
+from ragtrace_evaluator.measure.ranking import Column
+
+Rows = NDArray[np.intp]
+Labels = tuple[tuple[str, str], ...]
+"""The slices that a case is in, as (dimension, value) pairs."""
+
+PASS = STAGES.index("pass")
+
+
+class Identity(NamedTuple):
+    """What pairs a case with its baseline."""
+
+    name: str | None
+    trace_id: str | None
+    replay_of: str | None
+
+
+class Details:
+    """Each case's `CaseResult`, kept on disk until a report asks for it."""
+
+    _encode = msgspec.msgpack.Encoder().encode
+    _decode = msgspec.msgpack.Decoder(CaseResult).decode
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(max_size=8 * 2**20)  # noqa: SIM115
+        self._ends = array("q", [0])
+
+    def __len__(self) -> int:
+        return len(self._ends) - 1
+
+    def __getitem__(self, row: int) -> CaseResult:
+        self._file.seek(self._ends[row])
+        return self._decode(self._file.read(self._ends[row + 1] - self._ends[row]))
+
+    def extend(self, results: Iterable[CaseResult]) -> None:
+        self._file.seek(self._ends[-1])
+        for result in results:
+            self._ends.append(self._ends[-1] + self._file.write(self._encode(result)))
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+class Table:
+    def __init__(self, config_id: str) -> None:
+        self.config_id = config_id
+        self.size = 0
+        self.case = array("i")
+        """The position of each row's golden case, or -1."""
+        self.failed = array("b")
+        self.stage = array("b")
+        """Positions in `STAGES`. Empty when cases were not diagnosed."""
+        self.profile = array("i")
+        self.profiles: dict[Labels, int] = {}
+        self.identities: list[Identity] = []
+        self.versions: Counter[tuple[tuple[str, Any], ...]] = Counter()
+        self.notes: Counter[str] = Counter()
+        self.examples: dict[str, str] = {}
+        self.details = Details()
+        # A batch in which a metric never applies is not stored, so unlabelled traffic costs no label columns.
+        self._parts: dict[str, list[tuple[int, Column]]] = {}
+
+    def append(self, columns: Mapping[str, Column], rows: int) -> None:
+        for name, values in columns.items():
+            parts = self._parts.setdefault(name, [])
+            if not np.isnan(values).all():
+                parts.append((self.size, values))
+        self.size += rows
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._parts)
+
+    def column(self, name: str) -> Column:
+        """NaN where the metric does not apply, and `UNKNOWN` where it lacks inputs."""
+        parts = self._parts.get(name, [])
+        if len(parts) == 1 and len(parts[0][1]) == self.size:
+            return parts[0][1]
+        values = np.full(self.size, math.nan)
+        for start, part in parts:
+            values[start : start + len(part)] = part
+        if parts:
+            self._parts[name] = [(0, values)]
+        return values
+
+    def settle(self, name: str) -> None:
+        """Failed requests score 0 beside the others, but make no figure of a metric that no trace has inputs for."""
+        failed = np.frombuffer(self.failed, dtype=bool)
+        if failed.any():
+            values = self.column(name)
+            rest = values[~failed]
+            if not np.isfinite(rest).any() and np.isinf(rest).any():
+                self._parts[name] = [(0, np.where(failed & (values == 0), UNKNOWN, values))]
+
+    @cached_property
+    def cases(self) -> NDArray[np.int32]:
+        return np.array(self.case, dtype=np.int32)
+
+    @cached_property
+    def stages(self) -> NDArray[np.int8]:
+        return np.array(self.stage, dtype=np.int8)
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        labelled = self.cases[self.cases >= 0]
+        return bool(len(labelled) and np.bincount(labelled).max() > 1)
+
+    @cached_property
+    def slices(self) -> dict[str, dict[str, list[int]]]:
+        """Dimension to value to the profiles that have it."""
+        found: dict[str, dict[str, list[int]]] = {}
+        for labels, profile in self.profiles.items():
+            for dimension, value in labels:
+                found.setdefault(dimension, {}).setdefault(value, []).append(profile)
+        return found
+
+    def rows_where(self, dimension: str, values: Iterable[str]) -> Rows:
+        chosen = np.zeros(len(self.profiles), dtype=bool)
+        for value in values:
+            chosen[self.slices.get(dimension, {}).get(value, [])] = True
+        return np.flatnonzero(chosen[np.frombuffer(self.profile, dtype=np.int32)])
+
+    def largest_slices(self, dimension: str, most: int) -> list[str]:
+        sizes = np.bincount(np.frombuffer(self.profile, dtype=np.int32), minlength=len(self.profiles))
+        values = self.slices.get(dimension, {})
+        return sorted(sorted(values, key=lambda value: (-sizes[values[value]].sum(), value))[:most])
