@@ -1,0 +1,111 @@
+"""Find where a claim follows its evidence word for word, but for one number, name, negation or opposite."""
+
+from collections.abc import Callable, Container, Sequence
+
+from ragtrace_evaluator.judge.local.evidence import Sentence
+from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, terms_of
+
+_PAIRS = """before after, more less, more fewer, most least, increase decrease, increase reduce, high low, above below,
+    maximum minimum, allowed forbidden, allowed prohibited, permitted prohibited, required optional, mandatory optional,
+    paid unpaid, legal illegal, possible impossible, eligible ineligible, available unavailable, win lose, true false,
+    early late, large small, long short, north south, east west, enable disable, accept reject, tăng giảm, trước sau"""
+_OPPOSITES = {frozenset(terms_of(pair).stems) for pair in _PAIRS.split(",")}
+_HAS_OPPOSITE = frozenset().union(*_OPPOSITES)
+_UNITS = frozenset(terms_of("minute hour day week month year giờ ngày tuần tháng năm 天 周 月 年").stems)
+_SCALES = frozenset(terms_of("hundred thousand million billion nghìn triệu tỷ").stems)
+_REACH = 8
+# How many neighbouring terms must agree before a difference counts. Negations move about more in a paraphrase.
+_ENOUGH, _ENOUGH_FOR_NEGATION = 3, 4
+
+
+def contradicting(claim: Terms, candidates: Sequence[Sentence], known: Container[str]) -> Sentence | None:
+    """The sentence that the claim alters. `known` holds every term of the context."""
+    denied = {sentence.terms.stems[at] for sentence in candidates for at in sentence.terms.negated}
+    others = len(claim.stems) - 1
+    for place, stem in enumerate(claim.stems):
+        found = None
+        if place in claim.negated or stem in denied:
+            found = _flipped(claim, place, candidates, min(_ENOUGH_FOR_NEGATION, others))
+        if found is None and (is_rival := _rivals(claim, place, known)):
+            found = _replaced(claim, place, candidates, is_rival, max(min(_ENOUGH, others), 1))
+        if found is not None:
+            return found
+    return None
+
+
+def _rivals(claim: Terms, place: int, known: Container[str]) -> Callable[[Terms, int], bool] | None:
+    """A test for the terms that cannot be true in the same place as this one."""
+    stem = claim.stems[place]
+    if stem[0] == NUMBER:
+        return lambda terms, at: terms.stems[at][0] == NUMBER and (":" in stem) == (":" in terms.stems[at])
+    if place and claim.stems[place - 1][0] == NUMBER:
+        for kind in (_UNITS, _SCALES):
+            if stem in kind:
+                return lambda terms, at: terms.stems[at] in kind and terms.stems[at - 1] == claim.stems[place - 1]
+    if stem in _HAS_OPPOSITE:
+        denied = place in claim.negated
+        return lambda terms, at: frozenset((stem, terms.stems[at])) in _OPPOSITES and denied == (at in terms.negated)
+    if place in claim.names and stem not in known:
+        return lambda terms, at: at in terms.names and terms.stems[at] not in claim.stems
+    return None
+
+
+def _replaced(
+    claim: Terms, place: int, candidates: Sequence[Sentence], is_rival: Callable[[Terms, int], bool], enough: int
+) -> Sentence | None:
+    same, best, found = -1, 0, None
+    for sentence in candidates:
+        for at, stem in enumerate(sentence.terms.stems):
+            if stem == claim.stems[place]:
+                same = max(same, _agreement(claim, place, sentence.terms, at))
+            elif is_rival(sentence.terms, at) and (fit := _agreement(claim, place, sentence.terms, at)) > best:
+                best, found = fit, sentence
+    # A term that the evidence holds elsewhere may only have been moved, so its rival must fit clearly better.
+    return found if best >= enough and (same <= 0 or best > same + 2) else None
+
+
+def _flipped(claim: Terms, place: int, candidates: Sequence[Sentence], enough: int) -> Sentence | None:
+    same, best, found = -1, -1, None
+    for sentence in candidates:
+        terms = sentence.terms
+        for at, stem in enumerate(terms.stems):
+            if stem == claim.stems[place]:
+                fit = _agreement(claim, place, terms, at)
+                if not _polarity_differs(claim, place, terms, at):
+                    same = max(same, fit)
+                elif fit > best:
+                    best, found = fit, sentence
+    if found is not None and best < enough and _restates(claim, found.terms) and same < 0:
+        return found
+    return found if best >= enough and best > same else None
+
+
+def _restates(claim: Terms, evidence: Terms) -> bool:
+    """Nearly all the claim's terms are in the evidence, in any order, and only one of the two denies anything."""
+    shared = sum(stem in evidence.stems for stem in claim.stems)
+    return shared >= max(0.75 * len(claim.stems), 2) and bool(claim.negated) != bool(evidence.negated)
+
+
+def _polarity_differs(claim: Terms, place: int, evidence: Terms, at: int) -> bool:
+    if (place in claim.negated) == (at in evidence.negated):
+        return False
+    # "Does not need a permit" and "needs no permit" agree.
+    plain, middle = (evidence, at) if place in claim.negated else (claim, place)
+    denying, centre = (claim, place) if place in claim.negated else (evidence, at)
+    near = (-2, -1, 1, 2)
+    return sum(middle + step in plain.negated for step in near) <= sum(
+        centre + step in denying.negated for step in near
+    )
+
+
+def _agreement(claim: Terms, place: int, evidence: Terms, at: int) -> int:
+    """How many terms on either side of two places are the same."""
+    ours, theirs = claim.stems, evidence.stems
+    count = 0
+    for step in (-1, 1):
+        here, there = place + step, at + step
+        while 0 <= here < len(ours) and 0 <= there < len(theirs) and abs(here - place) <= _REACH:
+            if ours[here] != theirs[there]:
+                break
+            count, here, there = count + 1, here + step, there + step
+    return count

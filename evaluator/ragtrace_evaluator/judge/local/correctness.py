@@ -1,0 +1,57 @@
+"""Does an answer say what a reference answer says?"""
+
+import re
+from collections.abc import Sequence
+
+from ragtrace_evaluator.judge.claims import sentences
+from ragtrace_evaluator.judge.local.contradiction import contradicting
+from ragtrace_evaluator.judge.local.evidence import Context
+from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
+from ragtrace_evaluator.judge.local.terms import NUMBER, terms_of
+from ragtrace_evaluator.measure.citation import MARKER
+from ragtrace_evaluator.text import normalised
+
+_LONGEST = 50_000
+# The recall that scores 0.5 falls with the reference's length: two good long answers share few of their words.
+_SHORT, _LONG = 6, 16
+_SHORT_NEEDS, _LONG_NEEDS = 0.5, 0.3
+_WRONG = 0.25
+
+
+def answer_correctness(question: str | None, answer: str, expected_answers: Sequence[str]) -> float:
+    """From 0 to 1, against the reference that fits best. 0.5 and above is correct."""
+    answer = MARKER.sub(lambda marker: "" if re.search(r"\d", marker[1]) else marker[0], answer[:_LONGEST]) or answer
+    asked = set(terms_of((question or "")[:_LONGEST]).stems)
+    said = Context({"answer": answer})
+    references = [expected_answers] if isinstance(expected_answers, str) else expected_answers
+    return round(max((_score(asked, answer, said, text[:_LONGEST]) for text in references), default=0.0), 4)
+
+
+def _score(asked: set[str], answer: str, said: Context, reference: str) -> float:
+    expected, given = opening_polarity(reference), opening_polarity(answer)
+    if expected is not None and given is not None:
+        if expected != given:
+            return 0.0
+        if bare_polarity(reference) is not None:
+            return 1.0
+    parts = [terms_of(sentence) for sentence in sentences(reference)]
+    stems = list(dict.fromkeys(stem for part in parts for stem in part.stems))
+    wanted = [stem for stem in stems if stem not in asked] or stems
+    if not wanted:
+        phrase = normalised(reference).strip(" .")
+        return float(bool(phrase and re.search(rf"(?<!\w){re.escape(phrase)}(?!\w)", normalised(answer))))
+    recall = sum(stem in said.postings for stem in wanted) / len(wanted)
+    length = min(max((len(wanted) - _SHORT) / (_LONG - _SHORT), 0), 1)
+    needs = _SHORT_NEEDS + length * (_LONG_NEEDS - _SHORT_NEEDS)
+    score = 0.5 * recall / needs if recall < needs else 0.5 + 0.5 * (recall - needs) / (1 - needs)
+
+    missing = [stem for stem in wanted if stem[0] == NUMBER and stem not in said.postings]
+    others = [stem for stem in said.postings if stem[0] == NUMBER and stem not in stems and stem not in asked]
+    numbers = sum(stem[0] == NUMBER for stem in wanted)
+    if missing and len(wanted) <= _SHORT and (others or len(missing) == numbers):
+        return min(score, _WRONG)
+    if any(contradicting(part, said.nearest(part.stems), said.postings) for part in parts if len(part.stems) > 1):
+        return min(score, _WRONG)
+    if expected is not None and expected == given and bare_polarity(answer) is not None:
+        return max(score, 0.5)
+    return score

@@ -1,0 +1,96 @@
+"""Index a context by sentence, and find the sentences that bear on a claim."""
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping
+from itertools import pairwise
+
+from msgspec import Struct
+
+from ragtrace_evaluator.judge.claims import parsed_json, sentences
+from ragtrace_evaluator.judge.local.records import Field, fields_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, terms_of
+
+_CANDIDATES = 6
+# A term that is in more sentences than this says little about which is meant, and would make the search quadratic.
+_MOST_POSTINGS = 300
+
+
+class Sentence(Struct, gc=False):
+    chunk_id: str
+    place: int
+    text: str
+    terms: Terms
+
+
+class Context:
+    def __init__(self, chunks: Mapping[str, str]) -> None:
+        self.sentences: list[Sentence] = []
+        self.postings: dict[str, list[int]] = {}
+        self.pairs: set[tuple[str, str]] = set()
+        self.vocabulary: dict[str, set[str]] = {}
+        """By chunk."""
+        self.switches: list[tuple[frozenset[str], bool | None]] = []
+        """The JSON fields that are true, false or null: the terms of the key, and the value."""
+        in_records = 0
+        for chunk_id, text in chunks.items():
+            self.vocabulary[chunk_id] = set()
+            if (record := parsed_json(text)) is None:
+                for sentence in sentences(text):
+                    self._add(chunk_id, sentence)
+            else:
+                in_records += len(text)
+                for field in fields_of(record):
+                    self._add_field(chunk_id, field)
+        # A word that several keys share, like the record's type, is not how a claim names one of them.
+        uses = Counter(stem for key in {key for key, _ in self.switches} for stem in key)
+        self.switches = [(frozenset(s for s in key if uses[s] == 1) or key, value) for key, value in self.switches]
+        self.structured = 2 * in_records > sum(map(len, chunks.values()))
+
+    def _add_field(self, chunk_id: str, field: Field) -> None:
+        if not isinstance(field.value, str):
+            self.switches.append((frozenset(terms_of(field.key).stems), field.value))
+        if field.value is not None:
+            self._add(chunk_id, field.text)
+
+    def _add(self, chunk_id: str, text: str) -> None:
+        terms = terms_of(text)
+        if not terms.stems:
+            return
+        stems = set(terms.stems)
+        for stem in terms.stems:
+            if ":" in stem:
+                stems |= _other_readings(stem)
+        place = len(self.sentences)
+        for stem in stems:
+            self.postings.setdefault(stem, []).append(place)
+        self.vocabulary[chunk_id] |= stems
+        self.pairs.update(pairwise(terms.stems))
+        self.sentences.append(Sentence(chunk_id, place, text, terms))
+
+    def nearest(self, stems: list[str], within: Collection[str] | None = None) -> list[Sentence]:
+        """The sentences that share the most, and the rarest, terms with a claim. Best first."""
+        scores: dict[int, float] = {}
+        known = [stem for stem in dict.fromkeys(stems) if stem in self.postings]
+        for stem in sorted(known, key=lambda stem: len(self.postings[stem])):
+            places = self.postings[stem]
+            weight = 1 + 1 / math.sqrt(len(places))
+            if len(places) > _MOST_POSTINGS:
+                begun = list(scores)[:_MOST_POSTINGS] or places[:_MOST_POSTINGS]
+                places = [place for place in begun if stem in self.sentences[place].terms.stems]
+            for place in places:
+                scores[place] = scores.get(place, 0) + weight
+        found = (self.sentences[place] for place in scores)
+        return heapq.nlargest(
+            _CANDIDATES,
+            (sentence for sentence in found if within is None or sentence.chunk_id in within),
+            key=lambda sentence: (scores[sentence.place], -len(sentence.terms.stems)),
+        )
+
+
+def _other_readings(clock: str) -> set[str]:
+    """A time may be restated by its hour alone, or on a 12-hour clock."""
+    hour, minute = clock[1:].split(":")
+    readings = {f"{NUMBER}{int(hour) % 12 or 12}"} if minute == "00" else set()
+    return readings | {f"{NUMBER}{int(hour) % 12 or 12}:{minute}"}
