@@ -1,6 +1,9 @@
 """Read chunks from whatever a retriever returns, by duck typing."""
 
 import itertools
+import numbers
+import re
+import uuid
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -14,6 +17,7 @@ _IDS = ("id", "node_id", "id_", "_id")
 _SCORES = ("score", "relevance_score", "_score")
 _TEXTS = ("text", "page_content", "content")
 _METADATA = ("metadata", "meta", "payload", "_source")
+_SENTENCE_SIGNS = re.compile("[\n\u3002\uff01\uff0c\uff1b\uff1f]")  # a line break, or Chinese punctuation
 
 
 class UnknownShape(TypeError):
@@ -28,8 +32,17 @@ def items_in(value: Any) -> Collection[Any]:
         first, second = value
         if len(first) == len(second) and all(finite(score) is not None for score in second):
             return list(zip(first, second, strict=True))
+    if type(value) is tuple and len(lists := [part for part in value if type(part) is list]) == 1 < len(value):
+        return items_in(lists[0])  # the chunks beside something else, such as a prompt or a timing
     if isinstance(value, str | bytes | Iterator):
         raise UnknownShape(type(value).__name__)
+    if hasattr(type(value), "columns"):
+        # Iterating over a data frame gives its columns.
+        if not hasattr(type(value), "iloc"):
+            raise UnknownShape(type(value).__name__)
+        return list(value.iloc[: MAX_CHUNKS + 1].to_dict("records"))
+    if isinstance(value, Mapping) and "metadatas" in value and isinstance(value.get("ids"), list):
+        return _rows_of_columns(value)
     if isinstance(value, Collection) and not isinstance(value, Mapping):
         return value
     for name in _WRAPPERS:
@@ -38,6 +51,14 @@ def items_in(value: Any) -> Collection[Any]:
     if isinstance(value, Mapping) and all(finite(score) is not None for score in itertools.islice(value.values(), 8)):
         return value.items()
     raise UnknownShape(type(value).__name__)
+
+
+def _rows_of_columns(result: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Chroma's results: a list per field, and for a query one such list per question. A distance is no score."""
+    columns = [result.get(name) or [] for name in ("ids", "documents", "metadatas")]
+    if columns[0] and isinstance(columns[0][0], list):
+        columns = [list(itertools.chain.from_iterable(column)) for column in columns]
+    return [{"id": name, "text": text, "metadata": about} for name, text, about in itertools.zip_longest(*columns)]
 
 
 def read_chunk(item: Any) -> Chunk:
@@ -62,10 +83,13 @@ def _read_pair(pair: Any) -> Chunk:
     if len(pair) != 2:
         raise UnknownShape(f"a {type(pair).__name__} of {len(pair)}")
     item, score = pair
-    if isinstance(score, str) and identifier(item) is not None:
-        return Chunk(str(identifier(item)), text=score)
+    if isinstance(score, str) and isinstance(item, str | numbers.Integral | uuid.UUID):
+        name, text = (score, item) if isinstance(item, str) and _is_prose(item) else (identifier(item), score)
+        return Chunk(name, text=text) if name and not _is_prose(name) else _of_text(text)
     if score is not None and not hasattr(type(score), "__float__"):
         item, score = score, item
+        if not hasattr(type(score), "__float__"):
+            raise UnknownShape("a pair without a score")
     chunk = read_chunk(item)
     chunk.score = finite(score)
     return chunk
@@ -109,7 +133,7 @@ def _is_column(value: object) -> bool:
 def _is_prose(text: str) -> bool:
     """Whether a bare string is a chunk's text. As an id it would get past `capture` and `mask`."""
     spaces = text.count(" ")
-    return spaces > 5 or "\n" in text or "。" in text or (spaces > 1 and text[-1] in ".!?") or len(text) > 512
+    return spaces > 5 or (spaces > 1 and text[-1] in ".!?") or len(text) > 512 or bool(_SENTENCE_SIGNS.search(text))
 
 
 def _of_text(text: str) -> Chunk:

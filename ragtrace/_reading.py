@@ -64,7 +64,9 @@ class Evidence:
             for other in items_in(returned):
                 if other is item or (type(other) is tuple and other and other[0] is item):
                     return True
-        return False
+        # A copy, as `{**chunk, "score": score}` makes.
+        name = (stored(item, "chunk_id") or stored(item, "id")) if type(item) is dict else None
+        return type(name) is str and any(chunk.chunk_id == name for chunks in self.lists for chunk in chunks)
 
     def _with_text(self) -> dict[str | int, Chunk]:
         return {chunk.chunk_id: chunk for chunks in self.lists for chunk in chunks if chunk.text is not None}
@@ -104,7 +106,7 @@ def read_result(
     if stage in _fields.CHUNK_STAGES or (extract is not None and stage not in _OTHER_STAGES):
         if step.chunks is not None:
             return
-        if stage == "build_context" and (isinstance(result, str) or _is_messages(result)):
+        if stage == "build_context" and (isinstance(result, str) or _messages_in(result)):
             step.chunks = evidence.in_prompt(_prompt_in([result]), arguments)
             evidence.note(step, ())
         else:
@@ -137,6 +139,10 @@ def _read_outcome(step: Step, result: Any, evidence: Evidence) -> None:
         _fields.record(step, {"answer": answer})
     else:
         _fields.set_reply(step, read_reply(result if answer is None else answer))
+    read_beside_answer(step, result, evidence)
+
+
+def read_beside_answer(step: Step, result: Any, evidence: Evidence) -> None:
     found = {"citations": get(result, "citations"), "confidence": finite(get(result, "confidence"))}
     unsaid = [name for name in found if getattr(step, name) is None and name not in evidence.recorded]
     _fields.record(step, {name: found[name] for name in unsaid})
@@ -149,13 +155,19 @@ def _first_text(values: tuple[Any, ...]) -> str | None:
     return text if text is not None else next((value for value in bodies if type(value) is str), None)
 
 
-def _is_messages(value: Any) -> bool:
-    return type(value) is list and 0 < len(value) <= _MAX_MESSAGES and type(value[0]) is dict and "role" in value[0]
+def _messages_in(value: Any) -> list[Any]:
+    """The messages of a chat prompt: dicts with a role, or LangChain's, in a list or in a prompt value."""
+    value = value if type(value) is list else stored(value, "messages")
+    if type(value) is not list or not 0 < len(value) <= _MAX_MESSAGES:
+        return []
+    return value if stored(value[0], "role") is not None or stored(value[0], "additional_kwargs") is not None else []
 
 
 def _prompt_in(values: Iterable[Any]) -> str:
     texts = []
     for value in values:
-        parts = [stored(message, "content") for message in value] if _is_messages(value) else [value]
-        texts += [part for part in parts if type(part) is str]
+        for content in [stored(message, "content") for message in _messages_in(value)] or [value]:
+            is_blocks = type(content) is list and content is not value
+            parts = [stored(block, "text") for block in content[:_MAX_MESSAGES]] if is_blocks else [content]
+            texts += [part for part in parts if type(part) is str]
     return "\n".join(texts)

@@ -10,7 +10,8 @@ import numpy as np
 import openai
 import pytest
 from langchain_core.documents import Document
-from langchain_core.messages import AIMessage, AIMessageChunk
+from langchain_core.messages import AIMessage, AIMessageChunk, HumanMessage
+from langchain_core.prompt_values import ChatPromptValue
 
 import ragtrace
 from support import http_server
@@ -80,6 +81,11 @@ def url():
         ({"hits": {"hits": [{"_id": "a", "_score": 2.0, "_source": {"text": "t"}}]}}, [("a", 2)]),
         ((np.array([3, 1]), np.array([0.5, 0.25])), [("3", 0.5), ("1", 0.25)]),
         ([namedtuple("Hit", "text id score")("t", "a", 0.5)], [("a", 0.5)]),
+        ([(1.0, "a"), (0.0, "b")], [("a", 1), ("b", 0)]),
+        ([("The text comes first here.", "a.md"), ("b.md", "Or second.")], [("a.md", None), ("b.md", None)]),
+        (([("a", 0.5), ("b", 0.25)], {"took_ms": 3}), [("a", 0.5), ("b", 0.25)]),
+        ({"ids": [["a", "b"]], "documents": [["A.", "B."]], "metadatas": None}, [("a", None), ("b", None)]),
+        ({"ids": ["uuid"], "documents": None, "metadatas": [{"chunk_id": "a"}]}, [("a", None)]),
         ([], []),
     ],
 )
@@ -87,6 +93,38 @@ def test_chunk_shapes(lines, returned, expected):
     with ragtrace.request():
         assert ragtrace.retrieve(lambda: returned)() is returned
     assert [(chunk["chunk_id"], chunk.get("score")) for chunk in lines()[0]["retrieved_chunks"]] == expected
+
+
+def test_a_data_frame_is_read_by_its_rows(lines):
+    frame = pytest.importorskip("pandas").DataFrame({"id": ["a", "b"], "score": [0.5, 0.25]})
+    ragtrace.request(ragtrace.retrieve(lambda: frame))()
+    assert [(chunk["chunk_id"], chunk["score"]) for chunk in lines()[0]["retrieved_chunks"]] == [
+        ("a", 0.5),
+        ("b", 0.25),
+    ]
+
+
+def test_lists_of_lists_are_refused_rather_than_misread(lines):
+    ragtrace.request(ragtrace.retrieve(lambda: [[{"id": "a"}, {"id": "b"}]]))()
+    assert "retrieved_chunks" not in lines()[0]
+    assert "extract=" in lines()[0]["warnings"][0]
+
+
+@pytest.mark.parametrize("stage", [ragtrace.build_context, ragtrace.generate])
+@pytest.mark.parametrize(
+    "prompt",
+    [
+        [HumanMessage("Use: Text b.")],
+        ChatPromptValue(messages=[HumanMessage("Use: Text b.")]),
+        [{"role": "user", "content": [{"type": "text", "text": "Use: Text b."}]}],
+        [{"id": "b", "text": "Text b.", "copied": True}],
+    ],
+)
+def test_the_context_is_found_in_any_form_of_prompt(lines, stage, prompt):
+    with ragtrace.request():
+        ragtrace.retrieve(lambda: [{"id": name, "text": f"Text {name}."} for name in "ab"])()
+        stage(lambda given: given)(prompt)
+    assert [chunk["chunk_id"] for chunk in lines()[0]["context_chunks"]] == ["b"]
 
 
 def test_extract_reads_any_other_shape(lines):
