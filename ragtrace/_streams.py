@@ -12,12 +12,15 @@ from opentelemetry.context import attach, get_current
 from ragtrace import _fields
 from ragtrace._chunks import MAX_CHUNKS
 from ragtrace._plain import stored
+from ragtrace._reading import read_beside_answer
 from ragtrace._replies import StreamedReply
 from ragtrace._span import LiveSpan
+from ragtrace_exporters.jsontext import loads
 
 # Where responses keep their stream: Starlette, LlamaIndex, Bedrock, Werkzeug, and a returned dict.
 _STREAM_FIELDS = ("body_iterator", "response_gen", "stream", "response", "answer")
 _PLAIN = frozenset({str, list, tuple, type(None)})
+_WIRE_FORMATS = ("data:", "event:", "id:", "retry:", ": ", '{"')
 _EVENT_DATA = re.compile(r"^data: ?(?!\[DONE\])(.*?)\r?$", re.MULTILINE)
 
 
@@ -43,17 +46,21 @@ def _is_stream(span: LiveSpan, value: Any) -> bool:
     kind = type(value)
     if kind is GeneratorType or kind is AsyncGeneratorType:
         return True
-    # Other iterators need a proxy, which is worth it for a provider's stream but not for a file or a `map`.
+    # Other iterators need a proxy, which is worth it for a provider's stream but not for a file, a `map` or a
+    # container, whose length and items a proxy would hide.
     return (
         span.spec.stage in ("request", "generate")
         and (hasattr(kind, "__next__") or hasattr(kind, "__anext__") or kind.__name__ == "EventStream")
         and kind.__module__.partition(".")[0] not in sys.stdlib_module_names
+        and not (hasattr(kind, "__len__") or hasattr(kind, "__getitem__"))
     )
 
 
 def _watch_field(span: LiveSpan, holder: Any) -> bool:
     for name in _STREAM_FIELDS:
         if _is_stream(span, stream := stored(holder, name)):
+            if span.is_root and span.otel is not None:
+                read_beside_answer(span.step, holder, span.evidence)
             (holder if type(holder) is dict else vars(holder))[name] = _watched(span, stream)
             return True
     return False
@@ -77,6 +84,7 @@ class _Pieces:
         self._reply = StreamedReply()
         self._is_reply = span.spec.stage in ("request", "generate")
         self._reading = span.otel is not None
+        self._has_events = False
 
     def add(self, item: Any) -> None:
         step, extract = self._span.step, self._span.spec.extract
@@ -88,6 +96,7 @@ class _Pieces:
                     self._items.append(item)
             elif self._reply.add(extract(item) if extract else item) and step.first_token_s is None:
                 step.first_token_s = (time.time_ns() - step.start) / 1e9
+            self._has_events |= type(item) is dict and extract is None
         except Exception as error:
             self._reading = False
             step.mark("answer", "cut")
@@ -99,13 +108,21 @@ class _Pieces:
             span.read_result(self._items)
             return
         reply = self._reply.so_far()
-        if span.is_root and (text := reply.text) and text.startswith(("data:", "event:", "id:", '{"')):
+        if span.is_root and (text := reply.text) and (self._has_events or text.startswith(_WIRE_FORMATS)):
             # A wire format, not the answer: the generate stage knows it better.
             if span.evidence.answered:
                 reply = reply._replace(text=None)
-            elif not text.startswith("{"):
-                reply = reply._replace(text="".join(_EVENT_DATA.findall(text)))
+            elif events := _EVENT_DATA.findall(text):
+                reply = reply._replace(text=_text_of_events(events))
         _fields.set_reply(span.step, reply)
+
+
+def _text_of_events(events: list[str]) -> str | None:
+    reply = StreamedReply()
+    for data in events:
+        event = loads(data) if data.startswith("{") else None
+        reply.add(data if event is None else event.get("token") or event.get("delta") or event)
+    return reply.so_far().text
 
 
 class _Watch:
@@ -201,6 +218,15 @@ class _StreamProxy:
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return type(self._ragtrace_stream)
+
+    def __repr__(self) -> str:
+        return repr(self._ragtrace_stream)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("_ragtrace_"):
+            object.__setattr__(self, name, value)
+        else:
+            setattr(self._ragtrace_stream, name, value)
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(object.__getattribute__(self, "_ragtrace_stream"), name)

@@ -174,6 +174,43 @@ def test_a_lazy_retriever_is_not_consumed(lines):
     assert [(line["status"], ids(line["retrieved_chunks"])) for line in lines()] == [("ok", ["a", "b"])]
 
 
+def test_citations_beside_a_streamed_answer_are_read(lines):
+    result = ragtrace.request(lambda: {"answer": tokens(), "citations": ["c1"], "confidence": 0.5})()
+    assert "".join(result["answer"]) == "abc"
+    assert [(line["answer"], line["citations"], line["confidence"]) for line in lines()] == [("abc", ["c1"], 0.5)]
+
+
+def test_a_requests_own_events_are_not_the_answer(lines):
+    @ragtrace.request
+    def as_dicts():
+        yield {"type": "status", "content": "Searching"}
+        yield from ({"type": "token", "content": token} for token in tokens())
+
+    @ragtrace.request
+    def as_json_events():
+        yield from (": ping\n\n", 'data: {"sources": ["c1"]}\n\n')
+        yield from (f'data: {{"token": "{token}"}}\n\n' for token in "abc")
+
+    list(as_dicts()), list(as_json_events())
+    assert [line["answer"] for line in lines()] == ["abc", "abc"]
+
+
+def test_a_streams_proxy_passes_assignments_on_and_a_container_gets_none(lines):
+    class Stream:
+        def __next__(self):
+            raise StopIteration
+
+    class Page(Stream):
+        def __len__(self):
+            return 2
+
+    stream, page = Stream(), Page()
+    proxy = ragtrace.request(lambda: stream)()
+    proxy.timeout = 5
+    assert (stream.timeout, repr(proxy)) == (5, repr(stream))
+    assert ragtrace.request(lambda: page)() is page
+
+
 SERVICE = """
     import asyncio, sys
     import ragtrace, uvicorn
@@ -213,6 +250,7 @@ SERVICE = """
 
 
 def test_fastapi_under_uvicorn_with_concurrent_streams_and_a_client_that_leaves():
+    pytest.importorskip("fastapi", reason="FastAPI needs a newer OpenTelemetry API", exc_type=ImportError)
     port = free_port()
     with running([*script(SERVICE), port], stderr=subprocess.PIPE) as server:
         wait_for(lambda: listening(port))
