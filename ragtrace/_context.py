@@ -4,6 +4,7 @@ It lives in OpenTelemetry's context, which is set and set back but never reset t
 valid where it was made, and a stream can be resumed or closed anywhere.
 """
 
+import contextlib
 import inspect
 import sys
 from types import FrameType
@@ -45,9 +46,14 @@ def current(for_request: bool = False) -> tuple["LiveSpan | None", Context]:
 
 
 def note_block(span: "LiveSpan", caller: FrameType) -> None:
-    if caller.f_code.co_flags & _GENERATOR:
+    while caller.f_code.co_flags & _GENERATOR:
+        # A `contextmanager` yields to the block that it wraps, which is inside the stage.
+        if (helper := caller.f_back) and helper.f_globals is vars(contextlib) and helper.f_back:
+            caller = helper.f_back
+            continue
         span.frame_id = id(caller)
         _blocks.setdefault(span.frame_id, []).append(span)
+        return
 
 
 def forget_block(span: "LiveSpan", frame_id: int) -> None:

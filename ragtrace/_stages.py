@@ -99,6 +99,9 @@ def _decorate(spec: Spec, function: Any) -> Any:
 
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
         return _GeneratorFunction(traced, function)
+    if hasattr(function, "cache_clear"):
+        # `functools.cache` keeps these on its class, from where `wraps` does not copy them.
+        vars(traced).update({name: getattr(function, name, None) for name in ("cache_clear", "cache_info")})
     return traced
 
 

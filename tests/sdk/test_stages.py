@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import functools
 import inspect
 import pickle
@@ -235,6 +236,35 @@ def test_the_question_and_answer_are_found(lines):
         ("mine", "mine too"),
     ]
     assert (found[0]["citations"], found[1]["user_context"]) == (["c1"], {"roles": ["hr"]})
+
+
+def test_a_cached_function_keeps_its_cache_controls():
+    cached = ragtrace.retrieve(functools.cache(lambda question: []))
+    cached("q"), cached("q")
+    assert cached.cache_info().hits == 1
+    cached.cache_clear()
+    assert cached.cache_info().currsize == 0
+
+
+def test_a_request_opened_by_the_apps_own_context_manager_holds_its_block(lines):
+    @contextlib.contextmanager
+    def handling(question):
+        with ragtrace.request(question=question):
+            yield
+
+    def stream(question):
+        with handling(question):
+            yield
+            ragtrace.request(lambda: search(question))()
+
+    with handling("plain"):
+        ragtrace.request(lambda: search("plain"))()
+    list(zip(stream("x"), stream("y"), strict=True))
+    assert [(line["question"], len(line["retrieved_chunks"])) for line in lines()] == [
+        ("plain", 4),
+        ("x", 4),
+        ("y", 4),
+    ]
 
 
 def test_a_request_inside_a_request_is_part_of_it(lines):
