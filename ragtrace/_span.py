@@ -17,6 +17,7 @@ from ragtrace_exporters import attributes as names
 from ragtrace_exporters.dialects import native
 from ragtrace_exporters.jsontext import valid_text
 from ragtrace_exporters.losses import count_fault
+from ragtrace_exporters.otlp.scrub import treated
 from ragtrace_exporters.prices import Prices, price_list_loaded
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.step import Step
@@ -229,6 +230,8 @@ class LiveSpan(Span):
             if step.status == "error":
                 step.error = _describe(error)
             recorder.privacy.apply(step)
+            if recorder.privacy.hides_text and getattr(otel, "touched", True):
+                otel.set_attributes(treated(getattr(otel, "attributes", {}), recorder.privacy))
             if step.status == "error":
                 otel.set_attribute(names.ERROR_TYPE, type(error).__name__)
                 otel.set_status(Status(StatusCode.ERROR, valid_text(step.error or type(error).__name__)))

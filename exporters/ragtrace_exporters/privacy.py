@@ -27,6 +27,10 @@ class Privacy:
         if self.mask is not None and not callable(self.mask):
             raise TypeError("mask must be a function from str to str, such as ragtrace.mask_pii")
 
+    @property
+    def hides_text(self) -> bool:
+        return self.mask is not None or self.capture == "ids"
+
     def apply(self, step: Step) -> None:
         """Remove from the step what may not be kept, and mask the rest."""
         if step.chunks:
@@ -106,4 +110,4 @@ def _remove_text(step: Step) -> None:
     if step.user_context:
         step.user_context = {key: step.user_context[key] for key in ACCESS_KEYS if key in step.user_context}
     if step.attributes:
-        step.attributes = {key: value for key, value in step.attributes.items() if is_label(value)}
+        step.attributes = {key: value for key, value in step.attributes.items() if is_label(key) and is_label(value)}

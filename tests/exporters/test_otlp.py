@@ -14,6 +14,7 @@ import httpx
 import pytest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.trace import get_current_span
 
 import ragtrace
 from support import cli, free_port, http_server, ids, listening, read_lines, refused, run_python, running, wait_for
@@ -172,6 +173,62 @@ def test_other_instrumentors_text_does_not_leave_through_our_exporter(privacy):
     assert b"PRIV" not in b"".join(bodies)
     assert b"gpt-4o" in b"".join(bodies)
     assert b"kept-id" in b"".join(bodies)
+
+
+@pytest.mark.parametrize("provider", [None, TracerProvider()])
+@pytest.mark.parametrize("privacy", [{"mask": lambda text: text.replace("PRIVATE", "x")}, {"capture": "ids"}])
+def test_text_set_on_our_span_through_opentelemetrys_api_does_not_leave(traced, privacy, provider):
+    with backend() as (url, bodies):
+        lines = traced(otlp_endpoint=url, tracer_provider=provider, config_id="c", **privacy)
+        with ragtrace.request(), ragtrace.generate():
+            messages = json.dumps([{"role": "user", "content": "PRIVATE"}])
+            given = {"gen_ai.input.messages": messages, "gen_ai.prompt": "PRIVATE", "gen_ai.request.model": "m"}
+            get_current_span().set_attributes(given | {"ragtrace.attributes": '{"note": "PRIVATE note"}'})
+        assert ragtrace.flush()
+    assert span_count(bodies) == 2
+    assert b"PRIVATE" not in b"".join(bodies) + json.dumps(lines()).encode()
+    assert (lines()[0]["config_id"], lines()[0]["versions"]) == ("c", {"generator": "m"})
+
+
+def test_only_the_first_refused_batch_is_logged(caplog):
+    with http_server(lambda request, body: (400, {}, b"")) as url:
+        ragtrace.configure(otlp_endpoint=url)
+        logged = []
+        for _ in range(3):
+            ragtrace.request(lambda: "a")()
+            ragtrace.flush()
+            logged.append(len(caplog.records))
+    assert 0 < logged[0] == logged[-1]
+    assert "400" in caplog.text
+
+
+def test_a_longer_flush_waits_for_what_a_short_one_left():
+    release = threading.Event()
+    with http_server(lambda request, body: release.wait(60) and (200, {}, b"")) as url:
+        ragtrace.configure(otlp_endpoint=url)
+        ragtrace.request(lambda: "a")()
+        assert ragtrace.flush(timeout=0.05) is False
+        threading.Timer(0.1, release.set).start()
+        assert ragtrace.flush(timeout=60)
+
+
+@pytest.mark.parametrize("hangs", [False, True])
+def test_an_exit_at_which_no_thread_can_start_still_sends_and_does_not_hang(hangs):
+    refuse_threads = """
+        import atexit, threading
+        def refuse(thread):
+            raise RuntimeError("can't create new thread at interpreter shutdown")
+        atexit.register(setattr, threading.Thread, "start", refuse)
+        ask("q")
+    """
+    bodies, release = [], threading.Event()
+    with http_server(
+        lambda request, body: (bodies.append(body), hangs and release.wait(150)) and (200, {}, b"")
+    ) as url:
+        done = run_python(APP + refuse_threads, TO=url, OTEL_EXPORTER_OTLP_TIMEOUT="600")
+        release.set()
+    assert span_count(bodies) > 0
+    assert ("still unsent" in done.stderr) == hangs
 
 
 def test_in_lambda_spans_are_sent_before_the_request_returns():

@@ -12,9 +12,10 @@ def run():
     with pytest.raises(ValueError, match="PRIVATE"), ragtrace.request(question="PRIVATE question"):
         ragtrace.rewrite(lambda: "PRIVATE rewrite")()
         ragtrace.retrieve(lambda question: [{"id": "a", "text": TEXT}, "A PRIVATE bare text."])("PRIVATE question")
+        ragtrace.retrieve(lambda: [("A PRIVATE text and its source.", "a.md"), "\u8bf7\uff0cPRIVATE"])()
         ragtrace.build_context(lambda: ["a"])()
         ragtrace.record(answer="PRIVATE answer", claims=[{"text": "PRIVATE claim", "support_phrases": ["PRIVATE"]}])
-        ragtrace.record(attributes={"note": ["PRIVATE note"], "tier": "date_30d"})
+        ragtrace.record(attributes={"note": ["PRIVATE note"], "PRIVATE key": 1, "tier": "date_30d"})
         ragtrace.record(user_context={"tenant_id": "acme", "name": "PRIVATE name"})
         raise ValueError("PRIVATE error")
 

@@ -20,11 +20,12 @@ _STRUCTURAL = re.compile(
       | ragtrace\.(config_id|query_id|behavior|source)""",
     re.VERBOSE,
 )
+_OWN = (names.PREFIX, "gen_ai.")
 
 
 def scrubbed(span: ReadableSpan, privacy: Privacy) -> ReadableSpan:
     """A copy without the text that may not leave."""
-    if privacy.mask is None and privacy.capture != "ids":
+    if not privacy.hides_text:
         return span
     own = names.STAGE in (span.attributes or {})
     description = span.status.description and (
@@ -41,6 +42,13 @@ def scrubbed(span: ReadableSpan, privacy: Privacy) -> ReadableSpan:
         links=[Link(link.context, _attributes(link.attributes, privacy)) for link in span.links],
         status=Status(span.status.status_code, description),
     )
+
+
+def treated(attributes: Mapping[str, Any], privacy: Privacy) -> dict[str, Any]:
+    """New values for what the app itself put on our span under names that `scrubbed` trusts there."""
+    given = {key: value for key, value in attributes.items() if key.startswith(_OWN) and key != names.STAGE}
+    # A span's attribute can be overwritten, but not removed.
+    return {**dict.fromkeys(given, ""), **_attributes(given, privacy)}
 
 
 def as_sampled(span: ReadableSpan) -> ReadableSpan:
@@ -69,7 +77,7 @@ class _Copy(ReadableSpan):
 def _attributes(attributes: Mapping[str, Any] | None, privacy: Privacy, own: bool = False) -> dict[str, Any]:
     kept = {}
     for key, value in (attributes or {}).items():
-        if own and key.startswith((names.PREFIX, "gen_ai.")):
+        if own and key.startswith(_OWN):
             pass  # treated as the span was made
         elif key == names.DOCUMENTS and isinstance(documents := loads(value), list | tuple):
             value = dumps([_document(item, privacy) for item in documents if isinstance(item, Mapping)]).decode()

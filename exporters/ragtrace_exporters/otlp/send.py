@@ -1,10 +1,13 @@
 """Send spans to a collector through OpenTelemetry's own exporters, masked, and never holding up the app."""
 
 import contextlib
+import logging
 import multiprocessing.util
 import os
 import threading
+import time
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -20,6 +23,11 @@ from ragtrace_exporters.privacy import Privacy
 _QUEUE_SIZE = 16_384
 _DELAY_MS = 500
 _EXIT_WAIT_S = 3.0
+_CLIENT_LOGGERS = (
+    "opentelemetry.exporter.otlp.proto.http.trace_exporter",
+    "opentelemetry.exporter.otlp.proto.grpc.exporter",
+)
+_repeating = ContextVar("ragtrace_repeating", default=False)
 
 
 def endpoint_in_environment() -> bool:
@@ -50,7 +58,8 @@ class OtlpSender(SpanProcessor):
         self._sample_rate = sample_rate
         self._skipped: set[int] = set()
         self._open = True
-        self._flushing: threading.Thread | None = None
+        self._stuck: tuple[threading.Thread, float] | None = None
+        """A flush that outlasted its caller, and how long that waited."""
         self._flush_at_worker_exit()
         multiprocessing.util.register_after_fork(self, OtlpSender._flush_at_worker_exit)
 
@@ -72,14 +81,32 @@ class OtlpSender(SpanProcessor):
         """The SDK's flush waits out every retry against a dead collector, so it runs in a thread of its own."""
         if not self._open:
             return True
-        failures, stuck = self._exporter.failures, self._flushing
-        if stuck is not None and stuck.is_alive():
-            return False
-        thread = _in_background(self._batches.force_flush, timeout_millis / 1000)
-        if thread is not None and thread.is_alive():
-            self._flushing = thread
+        failures, wait = self._exporter.failures, timeout_millis / 1000
+        if self._stuck is not None and self._stuck[0].is_alive():
+            # Only a more patient caller waits again, so that a dead collector does not slow every request.
+            thread, waited = self._stuck
+            self._stuck, wait = (thread, max(wait, waited)), wait - waited
+            deadline = time.monotonic() + wait
+            thread.join(max(wait, 0))
+            if thread.is_alive():
+                return False
+            wait = max(deadline - time.monotonic(), 0)
+        flushing = _in_background(self._batches.force_flush, wait)
+        if flushing is None:
+            return self._drained(wait) and self._exporter.failures == failures
+        if flushing.is_alive():
+            self._stuck = flushing, timeout_millis / 1000
             return False
         return self._exporter.failures == failures
+
+    def _drained(self, wait: float) -> bool:
+        """Flush without a thread of our own: the processor's sends on its next round, unless that is far off."""
+        if os.environ.get("OTEL_BSP_SCHEDULE_DELAY"):
+            self._batches.force_flush()
+        deadline = time.monotonic() + wait
+        while self._exporter.queued() and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return not self._exporter.queued()
 
     def shutdown(self) -> None:
         if self._open:
@@ -99,8 +126,7 @@ def _in_background(work: Any, wait: float) -> threading.Thread | None:
     thread = threading.Thread(target=work, name="ragtrace-flush", daemon=True)
     try:
         thread.start()
-    except RuntimeError:  # Python 3.12 starts no thread while it exits
-        work()
+    except RuntimeError:  # early releases of Python 3.12 start no thread while they exit
         return None
     thread.join(wait)
     return thread
@@ -115,6 +141,8 @@ class _Exporter(SpanExporter):
         self.failures = 0
         self.abandoned = False
         self._client_class = _client_class(protocol)
+        for name in _CLIENT_LOGGERS:
+            logging.getLogger(name).addFilter(_is_news)
 
     def queued(self) -> list[None]:
         """One item per span in the queue: a list, because it counts safely across threads without a lock."""
@@ -125,11 +153,13 @@ class _Exporter(SpanExporter):
         result = SpanExportResult.FAILURE
         if self.abandoned:
             return result
+        token = _repeating.set(self.failures > 0)
         try:
             result = self._client().export([scrubbed(span, self._privacy) for span in spans])
         except Exception as error:
             if not isinstance(error, OSError):
                 count_fault(error)
+        _repeating.reset(token)
         del self.queued()[: len(spans)]
         if result is not SpanExportResult.SUCCESS and not self.abandoned:
             self.failures += 1
@@ -148,6 +178,11 @@ class _Exporter(SpanExporter):
                 endpoint = endpoint.rstrip("/").removesuffix("/v1/traces") + "/v1/traces"
             self._clients[os.getpid()] = self._client_class(endpoint=endpoint)
         return self._clients[os.getpid()]
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """OpenTelemetry logs every retry. Our first failed batch tells the reason, and the rest are only counted."""
+    return not _repeating.get()
 
 
 def _client_class(protocol: str) -> Any:
