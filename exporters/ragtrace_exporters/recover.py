@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from ragtrace_exporters.contract import Chunk, text_hash
+from ragtrace_exporters.contract import text_hash
 from ragtrace_exporters.evidence import found_in
 from ragtrace_exporters.grouping import Request
 from ragtrace_exporters.step import Step
@@ -45,7 +45,8 @@ def _recover_ids(request: Request, foreign: list[Step]) -> None:
 def _recover_context(request: Request, foreign: list[Step]) -> None:
     if any(step.chunks is not None and step.stage in ("build_context", "generate") for step in request.steps):
         return
-    seen: dict[str | int, Chunk] = {c.chunk_id: c for step in request.steps for c in step.chunks or ()}
+    listed = [chunk for step in request.steps for chunk in step.chunks or ()]
+    seen = {chunk.chunk_id: chunk for chunk in listed} | {chunk.chunk_id: chunk for chunk in listed if chunk.text}
     for step in foreign:
         if step.stage == "generate" and step.prompt and seen:
             chunks = found_in(step.prompt, seen.values())

@@ -21,7 +21,7 @@ RECOVERABLE = {
     "langchain_openllmetry": EVERYTHING + " texts",
     "langchain_otel": EVERYTHING,
     "langchain_otel_nocontent": "",
-    "llamaindex_openinference": EVERYTHING + " texts scores",
+    "llamaindex_openinference": EVERYTHING + " texts scores reranked",
     "llamaindex_openinference_reranker": EVERYTHING + " texts scores reranked",
     "openai_otel": "question answer cached embedding",
 }
@@ -131,6 +131,35 @@ def test_the_exporter_alone_reads_another_instrumentor_and_flags_gaps_and_drops(
     assert [(chunk.chunk_id, chunk.rank) for chunk in gapped.retrieved_chunks] == [("d0", 1), ("d3", 4)]
     assert "gaps" in gapped.warnings[0]
     assert any("dropped 73 attributes" in text for text in overflowing.warnings)
+
+
+@pytest.mark.parametrize(("kept", "reranked"), [("ba", ["b", "a"]), ("", []), ("abc", None)])
+def test_a_llamaindex_postprocessor_is_a_reranker_unless_it_adds_nodes(kept, reranked):
+    def nodes(names):
+        return [f"<NodeWithScore(node=TextNode(id_={name}), score=None)>" for name in names]
+
+    written, provider = [], TracerProvider()
+    provider.add_span_processor(TraceExporter(written.append))
+    tracer = provider.get_tracer("other")
+    values = {"input.value": json.dumps({"nodes": nodes("ab")}), "output.value": json.dumps(nodes(kept))}
+    values |= dict.fromkeys(("input.mime_type", "output.mime_type"), "application/json")
+    with tracer.start_as_current_span("query"):
+        openinference_run(tracer, [0])
+        tracer.start_span("Mine._postprocess_nodes", attributes=values | {"openinference.span.kind": "CHAIN"}).end()
+    chunks = written[0].reranked_chunks
+    assert (chunks and [chunk.chunk_id for chunk in chunks]) == reranked
+
+
+def test_a_null_output_is_no_answer_and_a_flag_is_no_version():
+    written, provider = [], TracerProvider()
+    provider.add_span_processor(TraceExporter(written.append))
+    tracer = provider.get_tracer("other")
+    with tracer.start_as_current_span("chain", attributes={"openinference.span.kind": "CHAIN", "output.value": "null"}):
+        documents = json.dumps([{"id": "a", "metadata": {"version": True, "document_id": False}}])
+        tracer.start_span("search", attributes={"gen_ai.retrieval.documents": documents}).end()
+        openinference_run(tracer, [])
+    [chunk] = written[0].retrieved_chunks
+    assert (written[0].answer, chunk.version, chunk.document_id) == ("Yes.", None, None)
 
 
 def test_another_instrumentors_model_call_inside_our_stage_counts_once(traced, recorded):

@@ -1,5 +1,6 @@
 """OpenInference, the dialect of Arize Phoenix's instrumentors."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from ragtrace_exporters.step import Step
 
 _KIND = "openinference.span.kind"
 _HIDDEN = "__REDACTED__"
+_NODE = re.compile(r"<NodeWithScore\(node=\w+\(id_=(.+)\), score=([^ ]+)\)>")
 _STAGES = {
     "LLM": "generate",
     "EMBEDDING": "embed",
@@ -46,6 +48,8 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
     elif step.stage == "rerank":
         step.model = text_of(attributes.get("reranker.model_name"))
         step.chunks = _documents(attributes, "reranker.output_documents", result, step)
+    elif step.name.endswith("postprocess_nodes") and (kept := _kept_nodes(given, result)) is not None:
+        step.stage, step.chunks = "rerank", kept
     elif step.stage == "workflow":
         step.question = named_text(given, QUESTION_KEYS, ("user", "human"))
         step.answer = named_text(result, ANSWER_KEYS, ("assistant", "ai"))
@@ -66,7 +70,8 @@ def _implied_kind(attributes: Mapping[str, Any]) -> str | None:
 
 def _payload(attributes: Mapping[str, Any], side: str) -> object:
     value = attributes.get(f"{side}.value")
-    return loads(value) if attributes.get(f"{side}.mime_type") == "application/json" else value
+    # A chain that returned nothing, as a closed stream does, has `null` with no MIME type.
+    return loads(value) if attributes.get(f"{side}.mime_type") == "application/json" or value == "null" else value
 
 
 def _documents(attributes: Mapping[str, Any], prefix: str, result: object, step: Step) -> list[Chunk] | None:
@@ -90,6 +95,16 @@ def _documents(attributes: Mapping[str, Any], prefix: str, result: object, step:
     for index, chunk in zip(listed, chunks, strict=True):
         chunk.rank = index + 1
     return chunks
+
+
+def _kept_nodes(given: object, result: object) -> list[Chunk] | None:
+    """What a LlamaIndex postprocessor kept, which only its nodes' reprs tell. None if it added any: no reranker."""
+    offered = given.get("nodes") if isinstance(given, Mapping) else None
+    if not isinstance(offered, list) or not isinstance(result, list):
+        return None
+    known = {match[1] for node in offered if (match := _NODE.fullmatch(str(node)))}
+    kept = [match for node in result if (match := _NODE.fullmatch(str(node))) and match[1] in known]
+    return [Chunk(match[1], number(match[2])) for match in kept] if known and len(kept) == len(result) else None
 
 
 def _flat_document(fields: Mapping[str, Any]) -> Chunk:

@@ -83,8 +83,8 @@ def document(item: object) -> Chunk:
     return Chunk(
         next((str(name) for name in ids if isinstance(name, str | int) and name != ""), ""),
         score=number(fields.get("score", metadata.get("relevance_score", metadata.get("score")))),
-        version=version if isinstance(version, str | int) else None,
-        document_id=document_id if isinstance(document_id, str | int) else None,
+        version=version if type(version) in (str, int) else None,
+        document_id=document_id if type(document_id) in (str, int) else None,
         text=text_of(fields.get("content") or fields.get("page_content") or fields.get("text")),
     )
 
