@@ -22,32 +22,15 @@ from ragtrace_evaluator.judge.local.features import Reading
 from ragtrace_evaluator.judge.local.judge import examine
 from ragtrace_evaluator.judge.local.model import FLAGGED, WEIGHTS, Model, Models
 
-# The QA sample has twice the share of unfaithful answers of the official test split, which would set the threshold too low.
+# The share of unfaithful answers in RAGTruth's QA test split. Our sample's 37% would set the threshold too low.
 PREVALENCE = 0.18
 # Most data-to-text answers are unfaithful; at that rate, flagging nearly all of them would have the best F1.
 RECORDS_PREVALENCE = 0.3
 SUMMARY_WEIGHT = 0.3
-REGULARISATION = 0.02
+REGULARISATION = 0.005
 FOLDS, REPEATS = 5, 5
-PROSE = [
-    "new_share",
-    "new_terms",
-    "new_run",
-    "new_pair_share",
-    "new_pairs",
-    "beyond_one_sentence",
-    "beyond_two_sentences",
-    "terms_beyond_two_sentences",
-    "new_number",
-    "new_name",
-    "length",
-    "contradiction",
-    "answer_new_share",
-    "answer_new_terms",
-    "answer_claims",
-    "position",
-]
-RECORDS = [*PROSE, "null_field", "opposite_field"]
+PROSE = ["new_share", "new_terms", "new_run", "new_pair_share", "beyond_two_sentences", "new_number", "new_name"]
+RECORDS = [*PROSE, "contradiction", "null_field", "opposite_field"]
 
 
 @dataclass

@@ -16,8 +16,8 @@ _ONE_HELD = re.compile(_HELD)
 
 _CLOSERS = r"""["'”’)」』*]{0,3}"""
 _END = re.compile(
-    rf"[.!?…]{_CLOSERS}(?:(?: ?,? ?{_HELD})+\.?|(?= |$)|(?<=[a-z]{{3}}\.)(?=[A-Z][a-z]+ ))"
-    rf"|[。！？；।॥]{_CLOSERS}(?: ?{_HELD})*| (?=• )"
+    rf"(?=[.!?…。！？；।॥•])(?:[.!?…]{_CLOSERS}(?:(?: ?,? ?{_HELD})+\.?|(?= |$)|(?<=[a-z]{{3}}\.)(?=[A-Z][a-z]+ ))"
+    rf"|[。！？；।॥]{_CLOSERS}(?: ?{_HELD})*|(?<= )(?=• ))"
 )
 _ABBREVIATED = re.compile(
     r"(?:(?<![\w°'’])(?<![\d°] )[A-Z]|\b[A-Za-z]\.[A-Za-z]|\b(?:Mrs?|Ms|Dr|Prof|St|Mt|Jr|Sr|Gen|Gov|Sen|Rep|Lt|Col|Sgt"
@@ -43,10 +43,18 @@ _COURTESY = re.compile(
     r"\W*(?:(?:sure|certainly|of course|okay|ok|hello|hi|enjoy|good luck|that's it|(?:good|great) question|thanks"
     r"|thank you|(?:i'm |i am )?sorry|xin chào|chào bạn|您好|你好|好的|谢谢|नमस्ते|धन्यवाद)\W*$"
     r"|(?:i )?hope (?:this|that|these|it)\b|(?:please )?(?:let me know|feel free to (?:ask|reach|let))"
-    r"|(?:sure\W+)?i(?:'d| would|'m| am|'ll| will)(?: be)? (?:happy|glad) to|i (?:can help|apologi[sz]e)"
-    r"|thank(?:s| you) for|if you (?:have|need) (?:any )?(?:other|more|further|additional) (?:question|help|info|assist)"
-    r"|(?:sure\W+)?here(?:'s| is| are) (?:the|a|an|my|some|how|what)\b[^:\d]*\b(?:answers?|summary|steps|found)\b[^:\d]*$"
+    r"|(?:sure\W+)?i(?:'d| would|'m| am|'ll| will)(?: be)? (?:happy|glad) to|(?:sure\W+)?i (?:can help|apologi[sz]e)"
+    r"|thank(?:s| you) for"
+    r"|if you (?:have|need) (?:any )?(?:other|more|further|additional) (?:question|help|info|assist)"
+    r"|(?:sure\W+)?here(?:'s| is| are) [^:\d]{0,80}\b(?:answers?|summary|steps|found)\b[^:\d]*$"
     r"|h[iy] vọng|cảm ơn|希望(?:这|這|以上|对|對)|如(?:果您?)?(?:还|還)?有其他|(?:मुझे )?(?:आशा|उम्मीद) है)",
+    re.I,
+)
+# Remarks on what the sources lack, which no source could bear out.
+_GAP = re.compile(
+    r"\b(?:unable to|cannot) (?:fully )?answer\b|\b(?:none|neither) of the (?:\w+ )?(?:passages|documents|sources)\b"
+    r"|\b(?:passages?|context|excerpts?)\b[^.]{0,100}(?:\bnot|n't) (?:\w+ly )?"
+    r"(?:mention|provide|specify|contain|address|discuss|relate|relevant)",
     re.I,
 )
 _LABEL_NUMBER = re.compile(r"\b(?:method|option|step|passage|part|source|document)s? \d+|\d+ (?:words|steps)", re.I)
@@ -161,10 +169,14 @@ def _stated(sentence: str) -> str | None:
         return None
     if text.endswith((":", "：")) and not any(map(str.isdecimal, _LABEL_NUMBER.sub("", text))):
         return None
-    if _REFUSALS.behavior(text) != "answer":
-        _, *rest = _TURN.split(text, maxsplit=1)
-        return rest[0] if rest and _REFUSALS.behavior(rest[0]) == "answer" else None
+    if _declines(text):
+        clauses = _TURN.split(text, maxsplit=1)
+        return next((part for part in clauses if not _declines(part) and not _COURTESY.match(part)), None)
     return text
+
+
+def _declines(text: str) -> bool:
+    return _REFUSALS.behavior(text) != "answer" or bool(_GAP.search(text))
 
 
 def _field_claims(value: object, key: str, cited: tuple[str, ...], context_ids: list[str]) -> Iterator[Statement]:

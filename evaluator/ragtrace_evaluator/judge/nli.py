@@ -28,7 +28,7 @@ class NliJudge(Judge):
 
     def __init__(self, model: str) -> None:
         self.name = f"nli:{model}/1"
-        self._local = LocalJudge()
+        self.local = LocalJudge()
         self._model = Entailment(model)
 
     def judge(self, item: JudgeInput) -> Judgement:
@@ -57,7 +57,7 @@ class NliJudge(Judge):
             if failure := next((failures[pair] for pair in pairs if pair in failures), None):
                 judgements.append(Judgement(error=failure))
                 continue
-            local = zip(self._local.risks(examined), pairs, strict=True)
+            local = zip(self.local.risks(examined), pairs, strict=True)
             risks = [combined(risk, doubts[pair]) if pair else risk for risk, pair in local]
             judgements.append(conclude(item, examined, risks))
         return judgements
@@ -66,12 +66,12 @@ class NliJudge(Judge):
         """The questions for the model, or the judgement if it has no part in it."""
         try:
             examined = None if too_long(item) else examine(item)
-            return self._local.judge(item) if examined is None else (examined, questions(item, examined))
+            return self.local.judge(item) if examined is None else (examined, questions(examined))
         except Exception as error:
             return Judgement(error=_one_line(error))
 
 
-def questions(item: JudgeInput, examined: Examination) -> list[Pair | None]:
+def questions(examined: Examination) -> list[Pair | None]:
     """A premise and a hypothesis for each claim. None where the words alone settle it."""
     pairs: list[Pair | None] = []
     for statement, reading in zip(examined.statements, examined.readings, strict=True):

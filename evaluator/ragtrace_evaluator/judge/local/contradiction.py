@@ -3,16 +3,19 @@
 from collections.abc import Callable, Container, Sequence
 
 from ragtrace_evaluator.judge.local.evidence import Sentence
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of
 
 _PAIRS = """before after, more less, more fewer, most least, increase decrease, increase reduce, high low, above below,
     maximum minimum, allowed forbidden, allowed prohibited, permitted prohibited, required optional, mandatory optional,
     paid unpaid, legal illegal, possible impossible, eligible ineligible, available unavailable, win lose, true false,
     early late, large small, long short, north south, east west, enable disable, accept reject, tăng giảm, trước sau"""
-_OPPOSITES = {frozenset(terms_of(pair).stems) for pair in _PAIRS.split(",")}
+_OPPOSITES = {stems_of(pair) for pair in _PAIRS.split(",")}
 _HAS_OPPOSITE = frozenset().union(*_OPPOSITES)
-_UNITS = frozenset(terms_of("minute hour day week month year giờ ngày tuần tháng năm 天 周 月 年").stems)
-_SCALES = frozenset(terms_of("hundred thousand million billion nghìn triệu tỷ").stems)
+UNITS = stems_of("minute hour day week month year giờ ngày tuần tháng năm 天 周 月 年")
+_SCALES = stems_of("hundred thousand million billion nghìn triệu tỷ")
+_DENYING = stems_of(
+    "avoid refuse fail lack deny denied decline unlike instead rather prevent prohibited forbidden tránh"
+)
 _REACH = 8
 # How many neighbouring terms must agree before a difference counts. Negations move about more in a paraphrase.
 _ENOUGH, _ENOUGH_FOR_NEGATION = 3, 4
@@ -39,15 +42,20 @@ def _rivals(claim: Terms, place: int, known: Container[str]) -> Callable[[Terms,
     if stem[0] == NUMBER:
         return lambda terms, at: terms.stems[at][0] == NUMBER and (":" in stem) == (":" in terms.stems[at])
     if place and claim.stems[place - 1][0] == NUMBER:
-        for kind in (_UNITS, _SCALES):
+        for kind in (UNITS, _SCALES):
             if stem in kind:
                 return lambda terms, at: terms.stems[at] in kind and terms.stems[at - 1] == claim.stems[place - 1]
     if stem in _HAS_OPPOSITE:
         denied = place in claim.negated
         return lambda terms, at: frozenset((stem, terms.stems[at])) in _OPPOSITES and denied == (at in terms.negated)
     if place in claim.names and stem not in known:
-        return lambda terms, at: at in terms.names and terms.stems[at] not in claim.stems
+        return lambda terms, at: at in terms.names and terms.stems[at] not in claim.stems and _renames(claim, terms)
     return None
+
+
+def _renames(claim: Terms, evidence: Terms) -> bool:
+    """A new name beside other new words is as likely a title or a synonym."""
+    return all(stem in evidence.stems or place in claim.names for place, stem in enumerate(claim.stems))
 
 
 def _replaced(
@@ -75,6 +83,8 @@ def _flipped(claim: Terms, place: int, candidates: Sequence[Sentence], enough: i
                     same = max(same, fit)
                 elif fit > best:
                     best, found = fit, sentence
+    if found is not None and _DENYING.intersection(claim.stems) != _DENYING.intersection(found.terms.stems):
+        return None
     if found is not None and best < enough and _restates(claim, found.terms) and same < 0:
         return found
     return found if best >= enough and best > same else None

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from ragtrace_evaluator.judge.claims import sentences
 from ragtrace_evaluator.judge.local.contradiction import contradicting
 from ragtrace_evaluator.judge.local.evidence import Context
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
-from ragtrace_evaluator.judge.local.terms import NUMBER, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of, terms_of
 from ragtrace_evaluator.measure.citation import MARKER
 from ragtrace_evaluator.text import normalised
 
@@ -16,6 +17,7 @@ _LONGEST = 50_000
 _SHORT, _LONG = 6, 16
 _SHORT_NEEDS, _LONG_NEEDS = 0.5, 0.3
 _WRONG = 0.25
+_MONTHS = stems_of("in January February March April May June July August September October November December")
 
 
 def answer_correctness(question: str | None, answer: str, expected_answers: Sequence[str]) -> float:
@@ -50,8 +52,25 @@ def _score(asked: set[str], answer: str, said: Context, reference: str) -> float
     numbers = sum(stem[0] == NUMBER for stem in wanted)
     if missing and len(wanted) <= _SHORT and (others or len(missing) == numbers):
         return min(score, _WRONG)
-    if any(contradicting(part, said.nearest(part.stems), said.postings) for part in parts if len(part.stems) > 1):
+    if _swaps(parts, stems, said) or any(
+        contradicting(part, said.nearest(part.stems), said.postings) for part in parts if len(part.stems) > 1
+    ):
         return min(score, _WRONG)
-    if expected is not None and expected == given and bare_polarity(answer) is not None:
-        return max(score, 0.5)
-    return score
+    agrees = expected is not None and expected == given and bare_polarity(answer) is not None
+    return max(score, 0.5) if agrees or _gives_the_figure(asked, stems, said) else score
+
+
+def _swaps(parts: list[Terms], stems: list[str], said: Context) -> bool:
+    """The answer has another month than the reference, or another number of the same thing."""
+    months = _MONTHS.intersection(stems)
+    if months and months.isdisjoint(said.postings) and not _MONTHS.isdisjoint(said.postings):
+        return True
+    pairs = (pair for part in parts for pair in pairwise(part.stems))
+    counted = {unit for number, unit in pairs if number[0] == NUMBER and number not in said.postings}
+    return any(number[0] == NUMBER and number not in stems and unit in counted for number, unit in said.pairs)
+
+
+def _gives_the_figure(asked: set[str], stems: list[str], said: Context) -> bool:
+    """A reference that is a sentence about one figure is met by that figure alone."""
+    figures = [stem for stem in stems if stem[0] == NUMBER and stem not in asked]
+    return len(figures) == 1 and figures[0] in said.postings and said.postings.keys() <= asked.union(stems)

@@ -10,11 +10,12 @@ from msgspec import Struct
 
 from ragtrace_evaluator.judge.claims import parsed_json, sentences
 from ragtrace_evaluator.judge.local.records import Field, fields_of
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of, terms_of
 
 _CANDIDATES = 6
 # A term that is in more sentences than this says little about which is meant, and would make the search quadratic.
 _MOST_POSTINGS = 300
+_MOST_SWITCHES = 1000
 
 
 class Sentence(Struct, gc=False):
@@ -24,6 +25,16 @@ class Sentence(Struct, gc=False):
     terms: Terms
 
 
+class Switch(Struct, gc=False):
+    """A JSON field that is true, false or null."""
+
+    key: frozenset[str]
+    joined: frozenset[str]
+    """A key that ends in a particle, as one word: `TakeOut` is written "takeout"."""
+    value: bool | None
+    sentence: Sentence | None
+
+
 class Context:
     def __init__(self, chunks: Mapping[str, str]) -> None:
         self.sentences: list[Sentence] = []
@@ -31,8 +42,7 @@ class Context:
         self.pairs: set[tuple[str, str]] = set()
         self.vocabulary: dict[str, set[str]] = {}
         """By chunk."""
-        self.switches: list[tuple[frozenset[str], bool | None]] = []
-        """The JSON fields that are true, false or null: the terms of the key, and the value."""
+        self.switches: list[Switch] = []
         in_records = 0
         for chunk_id, text in chunks.items():
             self.vocabulary[chunk_id] = set()
@@ -44,15 +54,20 @@ class Context:
                 for field in fields_of(record):
                     self._add_field(chunk_id, field)
         # A word that several keys share, like the record's type, is not how a claim names one of them.
-        uses = Counter(stem for key in {key for key, _ in self.switches} for stem in key)
-        self.switches = [(frozenset(s for s in key if uses[s] == 1) or key, value) for key, value in self.switches]
+        uses = Counter(stem for key in {switch.key for switch in self.switches} for stem in key)
+        for switch in self.switches:
+            switch.key = frozenset(stem for stem in switch.key if uses[stem] == 1) or switch.key
         self.structured = 2 * in_records > sum(map(len, chunks.values()))
 
     def _add_field(self, chunk_id: str, field: Field) -> None:
-        if not isinstance(field.value, str):
-            self.switches.append((frozenset(terms_of(field.key).stems), field.value))
+        place = len(self.sentences)
         if field.value is not None:
             self._add(chunk_id, field.text)
+        if not isinstance(field.value, str) and len(self.switches) < _MOST_SWITCHES and (key := stems_of(field.key)):
+            words = field.key.split()
+            joined = key if stems_of(words[-1]) else stems_of("".join(words[-2:]))
+            sentence = self.sentences[place] if place < len(self.sentences) else None
+            self.switches.append(Switch(key, joined, field.value, sentence))
 
     def _add(self, chunk_id: str, text: str) -> None:
         terms = terms_of(text)

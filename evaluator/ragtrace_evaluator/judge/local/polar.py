@@ -10,6 +10,15 @@ _NO = r"no|nope|false|không|sai|不是?|否|不可以|不行|没有|नही�
 _TAG = r"(?:, (?:it|you|they|he|she|we|there) (?:is|are|was|were|do|does|did|can|may|will|has|have)(?: ?not|n?['’]t)?)?"
 _OPENING = re.compile(rf"\W*(?:({_YES})|{_NO}){_TAG}(?:(\W*$)|[,，.。!])", re.I)
 _QUESTION_TAG = re.compile(r" (?:không|chưa)\W*$", re.I)
+_AUXILIARY = re.compile(
+    r"\W*(?!(?:can|could|will|would|do) you\b)"
+    r"(?:is|are|am|was|were|do|does|did|can|could|may|must|will|should|has|have) ",
+    re.I,
+)
+
+
+def asks_yes_or_no(question: str) -> bool:
+    return bool(_AUXILIARY.match(question) or _QUESTION_TAG.search(question[-20:]) or "吗" in question[-3:])
 
 
 def opening_polarity(text: str) -> bool | None:

@@ -47,7 +47,8 @@ _SAME = dict(
     wrote=write written=write built=build bought=buy sold=sell sent=send lost=lose met=meet ran=run grew=grow
     grown=grow children=child men=man women=woman feet=foot died=die death=die min=minute mins=minute hr=hour
     hrs=hour lb=pound lbs=pound oz=ounce tsp=teaspoon tbsp=tablespoon ft=foot km=kilometer kg=kilogram sq=square
-    f=fahrenheit c=celsius jan=january feb=february aug=august sept=september oct=october nov=november dec=december
+    fahrenheit=f celsius=c using=use used=use
+    jan=january feb=february aug=august sept=september oct=october nov=november dec=december
     """)
 )
 _STEM_LENGTH = 6
@@ -70,10 +71,13 @@ _SPELLED = re.compile(
     r"\b(?:(twenty|thirty|forty|fifty|sixty|seventy|eighty|ninety)[- ](one|two|three|four|five|six|seven|eight|nine)"
     r"|(one)(?= (?:second|minute|hour|day|week|month|year|hundred|thousand|million|billion)))\b"
 )
+_YEARS = re.compile(r"(1[5-9]|20)(\d\d) ?[-–]{1,2} ?([1-9]\d)(?![-\d])")
 _HAN_COUNT = re.compile(
     r"(?:([二三四五六七八九])?(十)([一二三四五六七八九])?|([两兩二三四五六七八九]))(?=[天日年月周岁个個次元人小分])"
 )
 _HAN_DIGITS = {digit: value for value, digit in enumerate("一二三四五六七八九", 1)} | {"两": 2, "兩": 2}
+# Asides, spelled numbers and years each need one of these, and most sentences have none.
+_SPECIAL = re.compile(r"[\d\x80-\uffff]|No|not\b|no m|ty[- ]|one ")
 _SKIP, _DENY, _BREAK = "", "!", ","
 
 
@@ -85,13 +89,21 @@ class Terms(Struct, gc=False):
     """The places that a negation applies to."""
     names: set[int]
     """The places of capitalised words, apart from the sentence's first."""
+    spelled: set[int]
+    """The places of numbers that are written as words."""
+
+
+def stems_of(words: str) -> frozenset[str]:
+    return frozenset(terms_of(words).stems)
 
 
 def terms_of(text: str) -> Terms:
     if not text.isascii():
         text = _HAN_COUNT.sub(_han_count, unicodedata.normalize("NFKC", text).replace("’", "'"))
-    text = _SPELLED.sub(_spelled, _ASIDE.sub(" ", text)).replace("%", " percent ").replace(" n't", "n't")
-    found = Terms([], set(), set())
+    if _SPECIAL.search(text):
+        text = _YEARS.sub(_year_range, _SPELLED.sub(_spelled, _ASIDE.sub(" ", text)))
+    text = text.replace("%", " percent ").replace(" n't", "n't").replace("U.S.", "US ").replace("U.K.", "UK ")
+    found = Terms([], set(), set(), set())
     stems = found.stems
     denying = False
     for place, token in enumerate([*_TOKEN.findall(text), _BREAK]):
@@ -109,6 +121,8 @@ def terms_of(text: str) -> Terms:
                 denying = False
             if place and token[0].isupper():
                 found.names.add(len(stems))
+            if stem[0] == NUMBER and token.isalpha():
+                found.spelled.add(len(stems))
             stems.append(stem)
     return found
 
@@ -157,6 +171,11 @@ def _number(word: str) -> str:
 
 def _spelled(match: re.Match[str]) -> str:
     return str(sum(_NUMBER_WORDS[word] for word in match.groups() if word))
+
+
+def _year_range(match: re.Match[str]) -> str:
+    century, first, last = match.groups()
+    return f"{century}{first}-{century}{last}" if last > max(first, "12") else match.group()
 
 
 def _han_count(match: re.Match[str]) -> str:
