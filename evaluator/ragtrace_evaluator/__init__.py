@@ -6,12 +6,27 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ragtrace_evaluator.errors import InputError
     from ragtrace_evaluator.evaluation import Evaluation
-    from ragtrace_evaluator.measure.case import Case
+    from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement
+    from ragtrace_evaluator.judge.choose import make_judge
+    from ragtrace_evaluator.measure.case import Case, CheckedClaim
     from ragtrace_evaluator.measure.metric import UNKNOWN, metric
     from ragtrace_evaluator.pipeline import evaluate
     from ragtrace_evaluator.read.golden import GoldenCase
 
-__all__ = ["UNKNOWN", "Case", "Evaluation", "GoldenCase", "InputError", "evaluate", "metric"]
+__all__ = [
+    "UNKNOWN",
+    "Case",
+    "CheckedClaim",
+    "Evaluation",
+    "GoldenCase",
+    "InputError",
+    "Judge",
+    "JudgeInput",
+    "Judgement",
+    "evaluate",
+    "make_judge",
+    "metric",
+]
 
 # Loaded on first use, so that `ragtrace --help` does not wait for NumPy.
 _HOMES = {
@@ -20,6 +35,11 @@ _HOMES = {
     "Evaluation": "evaluation",
     "GoldenCase": "read.golden",
     "InputError": "errors",
+    "CheckedClaim": "measure.case",
+    "Judge": "judge.base",
+    "JudgeInput": "judge.base",
+    "Judgement": "judge.base",
+    "make_judge": "judge.choose",
     "evaluate": "pipeline",
     "metric": "measure.metric",
 }

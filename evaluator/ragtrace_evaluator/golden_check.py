@@ -55,25 +55,25 @@ def check_golden(golden: GoldenSet, corpus: Corpus | None) -> Findings:
     problems: list[Problem] = []
     counts: Counter[Group] = Counter()
     asked: dict[tuple[str, str], str] = {}
-    for case, row in zip(golden, golden.rows, strict=True):
+    for position, case in enumerate(golden):
         found = [*_own_problems(case), *(_corpus_problems(case, corpus) if corpus else ())]
         first = asked.setdefault((normalised(case.question or case.id), str(case.user_context)), case.id)
         if first != case.id:
             found.append(Problem(False, f"field 'question': the same user asks the same in case {first}"))
-        problems += [Problem(error, f"{golden.name}, line {row} ({case.id}): {text}") for error, text in found]
+        problems += [Problem(error, f"{golden.place(position)} ({case.id}): {text}") for error, text in found]
         implied = {"abstain": "no-answer", "permission_denied": "acl"}.get(BEHAVIORS[case.expected_behavior], "")
         tags = {implied, *(tag.lower().replace("_", "-") for tag in case.tags)}
         counts.update(group for group in GROUPS if group.tags & tags)
     if len(golden) < _FEWEST_CASES:
-        problems.append(
-            Problem(False, f"{golden.name}: {len(golden)} cases are too few to gate on; aim for 30 or more")
-        )
+        problems.append(Problem(False, f"{len(golden)} cases are too few to gate on; aim for 30 or more"))
     return Findings(problems, {group: counts[group] for group in GROUPS})
 
 
 def _own_problems(case: GoldenCase) -> Iterator[Problem]:
     behavior = BEHAVIORS[case.expected_behavior]
-    labelled = bool(case.expected_chunk_ids) or any(grade > 0 for grade in (case.relevance or {}).values())
+    labelled = bool(case.expected_chunk_ids or case.reference_texts) or any(
+        grade > 0 for grade in (case.relevance or {}).values()
+    )
     if not (case.question or "").strip():
         yield Problem(True, "field 'question': is empty; write the question")
     if behavior == "answer" and not labelled:

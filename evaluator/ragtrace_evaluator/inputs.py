@@ -1,17 +1,18 @@
 """Resolve the arguments of `evaluate`, each a path or data in memory, and remember the files."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read.corpus import Corpus, read_corpus
-from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet, given_golden, read_golden
-from ragtrace_evaluator.read.sources import Location, expand
-from ragtrace_evaluator.read.traces import batched, given_traces, is_span_file, read_traces
+from ragtrace_evaluator.read.corpus import Corpus, given_corpus, read_corpus
+from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet, given_golden, labels_in_results, read_golden
+from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.sources import Location, Source, expand
+from ragtrace_evaluator.read.tables import SUFFIXES
+from ragtrace_evaluator.read.traces import batched, given_traces, kind_of, read_traces
 from ragtrace_exporters.contract import Trace
 
 Traces = Location | Iterable[Location] | Iterable[Trace | Mapping[str, Any]]
@@ -20,57 +21,60 @@ Chunks = Location | Iterable[Mapping[str, Any]]
 
 
 @dataclass
-class Inputs:
-    files: list[tuple[str, Path]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    progress: Callable[[int], object] | None = None
+class TraceInput:
+    """Files, each with its kind, or traces in memory."""
 
-    def file(self, location: Location, role: str) -> Path:
-        path = Path(location)
-        if not path.is_file():
-            raise InputError(f"{path}: no such file; check the path of the {role}")
-        self.files.append((role, path))
-        return path
+    name: str
+    files: list[tuple[Source, str]]
+    given: Iterable[Trace | Mapping[str, Any]] = ()
+
+    def batches(self, reading: Reading) -> Iterator[list[Trace]]:
+        yield from given_traces(self.given, reading)
+        for source, kind in self.files:
+            if kind != "spans":
+                yield from read_traces(source, kind, reading)
+        # One request's spans may lie in several files, so those are read together.
+        if span_files := [source for source, kind in self.files if kind == "spans"]:
+            from ragtrace_evaluator.read.spans import read_span_files
+
+            yield from batched(read_span_files(span_files, reading.warnings))
+
+    def nothing(self) -> InputError:
+        return InputError(f"{self.name}: no traces; run the app with ragtrace.configure(traces=...) first")
+
+
+@dataclass
+class Inputs:
+    reading: Reading = field(default_factory=Reading)
+    files: list[tuple[str, Source]] = field(default_factory=list)
+
+    def sources(self, locations: Iterable[Location], role: str, suffixes: tuple[str, ...] = SUFFIXES) -> list[Source]:
+        found = expand(locations, role, suffixes)
+        self.files += [(role, source) for source in found]
+        return found
 
     def golden(self, given: Golden) -> GoldenSet:
         if isinstance(given, str | os.PathLike):
-            return read_golden(self.file(given, "golden set"))
-        return given_golden(given)
+            return read_golden(self.sources([given], "golden set"), self.reading)
+        return given_golden(given, self.reading)
+
+    def labels_of(self, traces: TraceInput) -> GoldenSet | None:
+        """The labels that a table of results carries in columns of its own."""
+        return labels_in_results([source for source, kind in traces.files if kind == "table"], self.reading)
 
     def corpus(self, given: Chunks) -> Corpus:
         if isinstance(given, str | os.PathLike):
-            return read_corpus(self.file(given, "corpus"))
-        return Corpus("corpus", enumerate(given, 1))
+            return read_corpus(self.sources([given], "corpus"), self.reading)
+        return given_corpus(given, self.reading)
 
-    def traces(self, given: Traces, role: str) -> Iterator[list[Trace]]:
-        """Paths are checked at once. The traces are read as the batches are asked for."""
+    def traces(self, given: Traces, role: str = "traces") -> TraceInput:
         items: Iterator[Any] = iter([given] if isinstance(given, str | os.PathLike) else given)
         first = next(items, None)
         if first is None:
             raise InputError(f"no {role} were given")
         if not isinstance(first, str | os.PathLike):
-            return self._counted(given_traces(chain([first], items)), role)
-        paths = expand([first, *items], role, (".jsonl", ".pb", ".binpb"))
-        self.files += [(role, path) for path in paths]
-        return self._counted(self._read(paths), ", ".join(map(str, paths[:3])))
-
-    def _read(self, paths: list[Path]) -> Iterator[list[Trace]]:
-        # One request's spans may lie in several files, so those are read together.
-        span_files = [path for path in paths if is_span_file(path)]
-        for path in paths:
-            if path not in span_files:
-                yield from read_traces(path, self.warnings)
-        if span_files:
-            from ragtrace_evaluator.read.spans import read_span_files
-
-            yield from batched(read_span_files(span_files, self.warnings))
-
-    def _counted(self, batches: Iterable[list[Trace]], name: str) -> Iterator[list[Trace]]:
-        total = 0
-        for batch in batches:
-            yield batch
-            total += len(batch)
-            if self.progress is not None:
-                self.progress(len(batch))
-        if not total:
-            raise InputError(f"{name}: no traces; run the app with ragtrace.configure(traces=...) first")
+            return TraceInput(role, [], chain([first], items))
+        sources = self.sources([first, *items], role, (".jsonl", ".ndjson", ".pb", ".binpb"))
+        return TraceInput(
+            ", ".join(map(str, sources[:3])), [(source, kind_of(source, self.reading)) for source in sources]
+        )

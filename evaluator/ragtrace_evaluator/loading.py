@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.errors import InputError, nearest
 
 
 def load_module(name: str) -> ModuleType:
@@ -28,3 +28,14 @@ def load_module(name: str) -> ModuleType:
         raise InputError(f"importing {name} failed: {error}") from error
     except (Exception, SystemExit) as error:
         raise InputError(f"importing {name} failed: {type(error).__name__}: {error}") from error
+
+
+def load_attribute(path: str) -> object:
+    """What `module:name` names. The name may be dotted."""
+    module, _, name = path.rpartition(":")
+    found: object = load_module(module)
+    for part in name.split("."):
+        if not hasattr(found, part):
+            raise InputError(f"{path}: {module} has no {name!r}{nearest(part, dir(found))}")
+        found = getattr(found, part)
+    return found

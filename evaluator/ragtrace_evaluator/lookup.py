@@ -1,30 +1,46 @@
-"""Find and score single requests."""
+"""Go through traces one at a time, outside a scoring run."""
 
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.inputs import Inputs, Traces
+from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.joining import Joiner, Rules
 from ragtrace_evaluator.pipeline import evaluate
+from ragtrace_evaluator.read.lines import Reading
 from ragtrace_exporters.contract import Trace
 
 _MOST = 10
 
 
+def joined_cases(traces: Traces, golden: str | None, corpus: str | None, reading: Reading) -> Iterator[Case]:
+    inputs = Inputs(reading)
+    given = inputs.traces(traces)
+    labels = inputs.golden(golden) if golden else inputs.labels_of(given)
+    joiner = Joiner(inputs.corpus(corpus) if corpus else None, Rules())
+    for batch in given.batches(reading):
+        for trace in batch:
+            position = labels.find(trace) if labels else -1
+            case = joiner.join(trace, labels[position] if labels and position >= 0 else None)
+            joiner.examine(case)
+            yield case
+
+
 def find_cases(traces: Traces, wanted: str | None, **options: Any) -> list[CaseResult]:
     """The latest requests with this query id, golden id or start of a trace id. Without one, the very last."""
-    inputs = Inputs()
-    golden = inputs.golden(options["golden"]) if options.get("golden") else None
-    position = golden.index.get(wanted) if golden and wanted else None
-
-    def matches(trace: Trace) -> bool:
-        if wanted is None or (golden is not None and golden.find(trace) == position):
-            return True
-        return str(trace.query_id) == wanted or str(trace.trace_id or "").startswith(wanted)
-
-    batches = inputs.traces(traces, "traces")
-    found = deque((trace for batch in batches for trace in batch if matches(trace)), 1 if wanted is None else _MOST)
+    reading = Reading(options.get("encoding"), dict(options.get("columns") or {}), options.get("skip_bad_lines", False))
+    found: deque[tuple[Trace, Any]] = deque(maxlen=1 if wanted is None else _MOST)
+    for case in joined_cases(traces, options.pop("golden", None), None, reading):
+        names = (case.golden.id if case.golden else None, str(case.trace.query_id))
+        if wanted is None or wanted in names or str(case.trace.trace_id or "").startswith(wanted):
+            found.append((case.trace, case.golden))
     if not found:
         raise InputError(f"no trace has the query_id or trace_id {wanted!r}")
-    return [case for case in evaluate(found, **options).cases() if case.first_failed_stage != "missing_trace"]
+    results: list[CaseResult] = []
+    for trace, golden in found:
+        trace.query_id = golden.id if golden else trace.query_id
+        results += evaluate([trace], golden=golden and [golden], **options).cases()
+    return results

@@ -2,27 +2,29 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-from ragtrace_evaluator.decide.aggregate import shown_metrics, summarise
-from ragtrace_evaluator.decide.compare import Pairing, compare
-from ragtrace_evaluator.decide.gate import LEAK_METRICS, apply_gate, decide
+from ragtrace_evaluator.conclusion import Terms, conclude
+from ragtrace_evaluator.decide.gate import LEAK_METRICS
 from ragtrace_evaluator.decide.rules import Gate
-from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, Summary
-from ragtrace_evaluator.decide.warnings import warnings_about
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.evaluation import Evaluation
 from ragtrace_evaluator.inputs import Chunks, Golden, Inputs, Traces
+from ragtrace_evaluator.judge.base import Judge
+from ragtrace_evaluator.judge.calibration import Calibration, read_calibration
+from ragtrace_evaluator.judge.choose import make_judge
+from ragtrace_evaluator.judge.judging import STAGE_OF_METRIC, Judging
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.joining import Rules
+from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.refusal import RefusalPhrases
-from ragtrace_evaluator.provenance import describe_run
-from ragtrace_evaluator.read.sources import Location
+from ragtrace_evaluator.provenance import RunRecorder
+from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.sources import Location, is_url
 from ragtrace_evaluator.report.files import check_formats, write_reports
-from ragtrace_evaluator.scorer import Plan, Scorer
+from ragtrace_evaluator.scorer import Plan
+from ragtrace_evaluator.shards import Workers, score
 from ragtrace_evaluator.table import Table
-from ragtrace_exporters.contract import Trace
 
 
 def evaluate(
@@ -38,6 +40,13 @@ def evaluate(
     refusal_phrases: RefusalPhrases = (),
     required_versions: Iterable[str] = (),
     answer_schema: Location | Mapping[str, Any] | None = None,
+    judge: str | Judge = "local",
+    calibration: Location | Iterable[Location] = (),
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    skip_bad_lines: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     out: Location | None = None,
     formats: str | Iterable[str] | None = None,
     progress: Callable[[int], object] | None = None,
@@ -56,6 +65,13 @@ def evaluate(
         refusal_phrases: More phrases that mean `abstain`, or a dict from behaviour to phrases.
         required_versions: Keys that a trace's `versions` must have to be admissible.
         answer_schema: A JSON Schema that every answer must fit.
+        judge: As `--judge`, or a `Judge`, such as one from `make_judge`.
+        calibration: Files from `ragtrace calibrate`.
+        columns: Your names for columns, as in `{"question": "Frage"}`.
+        encoding: The code page of files that are not Unicode.
+        skip_bad_lines: Carry on past broken rows, and count them.
+        jobs: Processes. By default, on Linux, the cores when the input is large.
+        scheduler: The address of a Dask cluster that can read the traces.
         out: The folder for the reports. Without it nothing is written.
         formats: Some of json, jsonl, csv, md, html and junit. By default all.
         progress: Called with the number of traces after each batch.
@@ -63,7 +79,7 @@ def evaluate(
     Raises:
         InputError: An input is missing or malformed. The message names the file, the row and the fix.
     """
-    inputs = Inputs(progress=progress)
+    inputs = Inputs(Reading(encoding, dict(columns or {}), skip_bad_lines))
     chosen_formats = check_formats(_listed(formats))
     rules = None if gate is None else _read_gate(gate, inputs)
     named = _listed(metrics)
@@ -72,11 +88,15 @@ def evaluate(
     if baseline is not None:
         named = [*(named or ["all"]), "pass_rate"]
     baseline_id = baseline if isinstance(baseline, str) and not _names_files(baseline) else None
-    batches = inputs.traces(traces, "traces")
-    baseline_batches = None if baseline is None or baseline_id else inputs.traces(baseline, "baseline traces")
+    given = inputs.traces(traces)
+    given_baseline = None if baseline is None or baseline_id else inputs.traces(baseline, "baseline traces")
+    locations = [calibration] if isinstance(calibration, str | os.PathLike) else calibration
+    calibrations = [read_calibration(source) for source in inputs.sources(locations, "calibration")]
+    named = [*named, *(found.metric for found in calibrations)] if named else named
+    chosen = catalog.select(named, with_llm=not isinstance(judge, str) or ":" in judge)
     plan = Plan(
-        catalog.select(named),
-        None if golden is None else inputs.golden(golden),
+        chosen,
+        inputs.labels_of(given) if golden is None else inputs.golden(golden),
         None if corpus is None else inputs.corpus(corpus),
         Rules(
             min_grade,
@@ -87,59 +107,40 @@ def evaluate(
         list(dict.fromkeys([*_listed(slice_by), *(group.dimension for group in (rules.slices if rules else ()))])),
         keep_details=chosen_formats != ["json"],
         keep_identities=baseline is not None,
+        judging=_judging(judge, chosen, rules, calibrations),
+        calibrated=[found.metric for found in calibrations],
     )
     if rules is not None:
         _check_must_pass(rules, plan)
 
-    tables = _score(plan, batches)
-    before = None
+    workers, run = Workers(jobs, scheduler, progress), RunRecorder(inputs.files)
+    tables, before = score(plan, given, inputs.reading, workers), None
     if baseline is not None:
-        before = _baseline_table(tables, baseline_id, _score(plan, baseline_batches) if baseline_batches else None)
-    evaluation = _conclude(plan, tables, before, rules, {m.name for n in named if (m := catalog.find(n))}, inputs)
+        own = score(plan, given_baseline, inputs.reading, workers) if given_baseline else None
+        before = _baseline_table(tables, baseline_id, own)
+    explicit = {metric.name for name in named if (metric := catalog.find(name))}
+    evaluation = conclude(plan, tables, before, Terms(rules, explicit, calibrations), inputs.reading, run)
     if out is not None:
-        write_reports(evaluation, Path(out), chosen_formats)
+        write_reports(evaluation, out, chosen_formats)
     return evaluation
 
 
-def _score(plan: Plan, batches: Iterable[list[Trace]]) -> dict[str, Table]:
-    scorer = Scorer(plan)
-    for batch in batches:
-        scorer.add(batch)
-    return scorer.finish()
-
-
-def _conclude(
-    plan: Plan, tables: dict[str, Table], before: Table | None, gate: Gate | None, named: set[str], inputs: Inputs
-) -> Evaluation:
-    def scored(table: Table, pairing: Pairing | None = None) -> Scored:
-        metrics = shown_metrics(table, plan.metrics, named)
-        inputs.warnings += [f"{table.config_id}: {text}" for text in warnings_about(table, plan.golden)]
-        return Scored(table, metrics, summarise(table, metrics, plan.corpus is not None), pairing)
-
-    configs = {name: scored(table, Pairing(before, table) if before else None) for name, table in tables.items()}
-    baseline = scored(before) if before else None
-    reasons = []
-    for name, config in configs.items():
-        summary = config.summary
-        if config.pairing is not None:
-            summary.comparison = compare(config.pairing, config.metrics)
-        if gate is not None:
-            summary.gate = apply_gate(gate, config.table, plan.golden.index if plan.golden else {}, config.pairing)
-            summary.decision = decide(summary.gate)
-            missed = sorted((rule for rule in summary.gate if not rule.passed), key=lambda rule: not rule.critical)
-            reasons += [f"{name}: {rule.message}" if len(configs) > 1 else rule.message for rule in missed]
-    summaries = {name: config.summary for name, config in configs.items()}
-    overall = Summary(
-        schema_version=SUMMARY_VERSION,
-        decision=decide(rule for summary in summaries.values() for rule in summary.gate) if gate else None,
-        reasons=reasons,
-        configs=summaries,
-        baseline=baseline.summary if baseline else None,
-        comparison=next(iter(summaries.values())).comparison,
-        warnings=inputs.warnings,
-        run=describe_run(inputs.files),
-    )
-    return Evaluation(overall, configs, baseline)
+def _judging(
+    judge: str | Judge, metrics: Sequence[Metric], gate: Gate | None, calibrations: Sequence[Calibration]
+) -> Judging | None:
+    if judge == "local" and not any(metric.is_judged or metric.layer == "custom" for metric in metrics):
+        return None
+    chosen = make_judge(judge) if isinstance(judge, str) else judge
+    for found in calibrations:
+        if found.judge != (used := chosen.name if chosen else "none"):
+            raise InputError(f"the calibration is for the judge {found.judge}, not {used}; calibrate again")
+    if chosen is None:
+        return None
+    binding = {
+        STAGE_OF_METRIC[metric.name]: 0.5 for metric in (gate.metrics if gate else ()) if metric.name in STAGE_OF_METRIC
+    }
+    binding |= {STAGE_OF_METRIC[found.metric]: found.threshold for found in calibrations}
+    return Judging(chosen, binding, needs_inputs=chosen.name.startswith(("local/", "nli:")))
 
 
 def _baseline_table(tables: dict[str, Table], config_id: str | None, own: dict[str, Table] | None) -> Table:
@@ -158,14 +159,14 @@ def _baseline_table(tables: dict[str, Table], config_id: str | None, own: dict[s
 
 
 def _names_files(location: str) -> bool:
-    return os.path.exists(location) or "*" in location or location.endswith((".jsonl", "/"))
+    return os.path.exists(location) or "*" in location or is_url(location) or location.endswith((".jsonl", "/"))
 
 
 def _read_gate(gate: Location | Mapping[str, Any], inputs: Inputs) -> Gate:
     from ragtrace_evaluator.decide.gatefile import read_gate
 
-    if not isinstance(gate, Mapping) and os.path.isfile(gate):
-        inputs.file(gate, "gate")
+    if not isinstance(gate, Mapping) and (os.path.isfile(gate) or is_url(gate)):
+        inputs.sources([gate], "gate")
     return read_gate(gate)
 
 
@@ -174,7 +175,7 @@ def _read_schema(schema: Location | Mapping[str, Any] | None, inputs: Inputs) ->
         return schema
     from ragtrace_evaluator.read.documents import read_document
 
-    return read_document(inputs.file(schema, "answer schema")) or {}
+    return read_document(inputs.sources([schema], "answer schema")[0]) or {}
 
 
 def _check_must_pass(gate: Gate, plan: Plan) -> None:

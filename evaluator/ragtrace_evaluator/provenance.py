@@ -1,27 +1,49 @@
 """What a report records about its own run."""
 
+import contextlib
 import os
 import secrets
 import subprocess
+import threading
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from pathlib import Path
 
 from ragtrace_evaluator.decide.summary import Input, Run
-from ragtrace_evaluator.read.sources import sha256
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.sources import Source
 
 
-def describe_run(inputs: Iterable[tuple[str, Path]]) -> Run:
-    from importlib.metadata import version
+class RunRecorder:
+    """Hashes the inputs in the background, while they are scored."""
 
-    now = datetime.now(UTC)
-    return Run(
-        id=f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}",
-        time=f"{now:%Y-%m-%dT%H:%M:%SZ}",
-        git_commit=_git_commit(),
-        ragtrace_version=version("ragtrace-sdk"),
-        inputs=[Input(role, str(path), sha256(path)) for role, path in inputs],
-    )
+    def __init__(self, inputs: Iterable[tuple[str, Source]]) -> None:
+        self._inputs, self._hashes = list(inputs), dict[Source, str]()
+        self._started = datetime.now(UTC)
+        self._thread = threading.Thread(target=self._hash_local_files, daemon=True)
+        self._thread.start()
+
+    def result(self) -> Run:
+        from importlib.metadata import version
+
+        run = Run(
+            id=f"{self._started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}",
+            time=f"{self._started:%Y-%m-%dT%H:%M:%SZ}",
+            git_commit=_git_commit(),
+            ragtrace_version=version("ragtrace-sdk"),
+            inputs=[],
+        )
+        self._thread.join()
+        for role, source in self._inputs:
+            # Hashing would download an object again, and the store has a checksum of its own.
+            digest = None if source.is_remote else self._hashes.get(source) or source.sha256()
+            run.inputs.append(Input(role, str(source), digest, source.etag() if source.is_remote else None))
+        return run
+
+    def _hash_local_files(self) -> None:
+        with contextlib.suppress(InputError):
+            for _, source in self._inputs:
+                if not source.is_remote:
+                    self._hashes[source] = source.sha256()
 
 
 def _git_commit() -> str | None:

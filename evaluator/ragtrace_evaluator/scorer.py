@@ -9,6 +9,7 @@ import numpy as np
 
 from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
+from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.measure import operations, ranking
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import Joiner, Rules
@@ -37,6 +38,14 @@ class Plan:
     """Attributes to slice by, beside tag, difficulty and intent."""
     keep_details: bool = True
     keep_identities: bool = False
+    judging: Judging | None = None
+    calibrated: Sequence[str] = ()
+    """The metrics whose rates are to be corrected."""
+
+    @property
+    def can_be_shared(self) -> bool:
+        """Whether workers may each have a copy. A model is too large for that, and a budget must be one."""
+        return self.judging is None or self.judging.judge.name.startswith("local/")
 
 
 class Scorer:
@@ -66,6 +75,10 @@ class Scorer:
                 self.tables[config_id] = Table(config_id)
             self._measure(self.tables[config_id], cases, positions)
 
+    def merge(self, tables: Iterable[Table]) -> None:
+        for table in tables:
+            self.tables.setdefault(table.config_id, Table(table.config_id)).join(table)
+
     def finish(self) -> dict[str, Table]:
         """Add the golden cases that have no trace: they score 0 and stay in the denominator."""
         golden = self._plan.golden
@@ -82,7 +95,7 @@ class Scorer:
             for metric in self._plan.metrics:
                 if metric.direction == "higher":
                     table.settle(metric.column)
-        return self.tables
+        return dict(sorted(self.tables.items()))
 
     def _measure(self, table: Table, cases: list[Case], positions: list[int]) -> None:
         plan = self._plan
@@ -92,6 +105,12 @@ class Scorer:
         if plan.golden is not None and "pass_rate" in columns:
             # Unlabelled traffic passes more easily, and must not dilute the golden set's rate.
             columns["pass_rate"][np.array(positions) < 0] = math.nan
+        for name in plan.calibrated:
+            ledger = name == "hallucination_risk"
+            said = [
+                name in c.scores and not (ledger and c.claims and not any(x.judged for x in c.claims)) for c in cases
+            ]
+            columns[f"{name}.judged"] = np.array(said, dtype=float)
         if self._ranking:
             columns |= ranking.columns(cases, self._ranking, plan.golden is not None and plan.golden.is_trec)
         if self._timed:
@@ -108,6 +127,8 @@ class Scorer:
     def _diagnose(self, table: Table, cases: list[Case]) -> None:
         for case in cases:
             self._joiner.examine(case)
+        if self._plan.judging is not None:
+            self._plan.judging.apply(cases, table.notes, table.examples)
         failures = list(map(first_failure, cases))
         for case, failure in zip(cases, failures, strict=True):
             if failure is not None:
@@ -174,16 +195,20 @@ def _take_notes(table: Table, cases: list[Case]) -> None:
         if case.trace.warnings:
             notes["warned"] += 1
             examples.setdefault("warned", case.trace.warnings[0])
+        if case.claims:
+            notes["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
         if case.golden is None:
             notes["unlabelled"] += 1
             if "unlabelled" not in examples:
                 examples["unlabelled"] = str(case.trace.query_id or case.trace.question or case.trace.trace_id)
+        elif case.lacks_text:
+            notes["lacks_text"] += 1
         elif case.label_problems:
             notes["label_problems"] += 1
             examples.setdefault("label_problems", f"{case.label_problems[0]} in case {case.golden.id}")
     if "overlap" not in notes:
         for case in cases:
-            if case.relevant and case.retrieved:
+            if case.relevant and case.retrieved and not case.relevant[0].startswith("(reference "):
                 examples.setdefault("ids", f"{case.relevant[0]!r} against {case.retrieved[0]!r}")
                 if not set(case.relevant).isdisjoint(case.retrieved):
                     notes["overlap"] = 1

@@ -1,12 +1,14 @@
 """The per-case values of one config, in arrays. Tables of different shards merge."""
 
+import io
 import math
+import shutil
 import tempfile
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -39,7 +41,7 @@ class Details:
     _decode = msgspec.msgpack.Decoder(CaseResult).decode
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(max_size=8 * 2**20)  # noqa: SIM115
+        self._file: IO[bytes] = tempfile.SpooledTemporaryFile(max_size=8 * 2**20)  # noqa: SIM115
         self._ends = array("q", [0])
 
     def __len__(self) -> int:
@@ -54,8 +56,28 @@ class Details:
         for result in results:
             self._ends.append(self._ends[-1] + self._file.write(self._encode(result)))
 
+    def join(self, other: "Details") -> None:
+        offset = self._file.seek(self._ends[-1])
+        other._file.seek(0)
+        shutil.copyfileobj(other._file, self._file)
+        self._ends.extend(end + offset for end in other._ends[1:])
+
+    def __getstate__(self) -> tuple[bytes, "array[int]"]:
+        self._file.seek(0)
+        return self._file.read(), self._ends
+
+    def __setstate__(self, state: tuple[bytes, "array[int]"]) -> None:
+        self._file, self._ends = io.BytesIO(state[0]), state[1]
+
     def __del__(self) -> None:
         self._file.close()
+
+
+class _Same(NamedTuple):
+    """A batch whose rows all have one value."""
+
+    value: float
+    rows: int
 
 
 class Table:
@@ -75,14 +97,34 @@ class Table:
         self.examples: dict[str, str] = {}
         self.details = Details()
         # A batch in which a metric never applies is not stored, so unlabelled traffic costs no label columns.
-        self._parts: dict[str, list[tuple[int, Column]]] = {}
+        self._parts: dict[str, list[tuple[int, Column | _Same]]] = {}
 
     def append(self, columns: Mapping[str, Column], rows: int) -> None:
         for name, values in columns.items():
             parts = self._parts.setdefault(name, [])
-            if not np.isnan(values).all():
+            if (values == values[0]).all():
+                parts.append((self.size, _Same(float(values[0]), rows)))
+            elif not np.isnan(values).all():
                 parts.append((self.size, values))
         self.size += rows
+
+    def join(self, other: "Table") -> None:
+        """Add the rows of a later shard."""
+        for name, parts in other._parts.items():
+            self._parts.setdefault(name, []).extend((self.size + start, part) for start, part in parts)
+        self.size += other.size
+        self.case += other.case
+        self.failed += other.failed
+        self.stage += other.stage
+        renumbered = np.array(
+            [self.profiles.setdefault(labels, len(self.profiles)) for labels in other.profiles], dtype=np.int32
+        )
+        self.profile.frombytes(renumbered[np.frombuffer(other.profile, dtype=np.int32)].tobytes())
+        self.identities += other.identities
+        self.versions.update(other.versions)
+        self.notes.update(other.notes)
+        self.examples = other.examples | self.examples
+        self.details.join(other.details)
 
     @property
     def names(self) -> list[str]:
@@ -91,13 +133,20 @@ class Table:
     def column(self, name: str) -> Column:
         """NaN where the metric does not apply, and `UNKNOWN` where it lacks inputs."""
         parts = self._parts.get(name, [])
-        if len(parts) == 1 and len(parts[0][1]) == self.size:
-            return parts[0][1]
+        if len(parts) == 1 and not isinstance(whole := parts[0][1], _Same) and len(whole) == self.size:
+            return whole
+        distinct = {part.value if isinstance(part, _Same) else None for _, part in parts}
+        if not parts or (
+            len(distinct) == 1 and sum(part.rows for _, part in parts if isinstance(part, _Same)) == self.size
+        ):
+            return np.broadcast_to(np.array(distinct.pop() if parts else math.nan, dtype=float), self.size)
         values = np.full(self.size, math.nan)
         for start, part in parts:
-            values[start : start + len(part)] = part
-        if parts:
-            self._parts[name] = [(0, values)]
+            if isinstance(part, _Same):
+                values[start : start + part.rows] = part.value
+            else:
+                values[start : start + len(part)] = part
+        self._parts[name] = [(0, values)]
         return values
 
     def settle(self, name: str) -> None:

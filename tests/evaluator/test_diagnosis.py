@@ -47,7 +47,9 @@ TRACE = {
 
 def scored(golden=GOLDEN, corpus=CORPUS, **changes):
     return next(
-        evaluate([TRACE | changes], golden=[golden], corpus=corpus, required_versions=["index", "reranker"]).cases()
+        evaluate(
+            [TRACE | changes], golden=[golden], corpus=corpus, judge="none", required_versions=["index", "reranker"]
+        ).cases()
     )
 
 

@@ -2,7 +2,7 @@
 
 import click
 
-from ragtrace_evaluator.cli import golden, score, spans
+from ragtrace_evaluator.cli import golden, judges, score, spans
 from ragtrace_evaluator.cli.base import Group
 
 
@@ -17,5 +17,5 @@ def main() -> None:
     """
 
 
-for _command in (*score.COMMANDS, *golden.COMMANDS, *spans.COMMANDS):
+for _command in (*score.COMMANDS, *golden.COMMANDS, *judges.COMMANDS, *spans.COMMANDS):
     main.add_command(_command)

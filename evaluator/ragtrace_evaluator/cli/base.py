@@ -3,14 +3,17 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.report.escape import one_line
+
+if TYPE_CHECKING:
+    from ragtrace_evaluator.read.lines import Reading
 
 CANNOT_EVALUATE = 2
 PATH = click.Path(path_type=str)
@@ -64,16 +67,47 @@ def warn(messages: Iterable[str]) -> None:
         click.echo(f"warning: {one_line(message)}", err=True)
 
 
-@contextlib.contextmanager
-def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """A function that advances a progress bar. The bar shows only on a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda amount: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
+def tell(reading: "Reading") -> None:
+    """Say which columns were chosen, and what the reader warned of."""
+    tell_columns(reading.chosen)
+    warn(reading.all_warnings())
 
-    columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn())
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, amount)
+
+def tell_columns(chosen: Mapping[str, Mapping[str, str]]) -> None:
+    for name, columns in chosen.items():
+        click.echo(one_line(f"{name}: read {', '.join(f'{header!r} as {field}' for field, header in columns.items())}"))
+
+
+class Bar:
+    """Progress on standard error. It shows only on a terminal, and only once there is some."""
+
+    def __init__(self, title: str) -> None:
+        self.total: int | None = None
+        self.counts_traces = True
+        self._title = title
+        self._shown: Any = None
+
+    def advance(self, amount: int) -> None:
+        if self._shown is None and sys.stderr.isatty():
+            from rich import progress as bars
+            from rich.console import Console
+
+            columns = ("{task.description}", bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn())
+            self._shown = bars.Progress(*columns, console=Console(stderr=True), transient=True)
+            self._shown.add_task(self._title)
+            self._shown.start()
+        if self._shown is not None:
+            self._shown.update(0, advance=amount, total=self.total)
+
+    def traces(self, amount: int) -> None:
+        if self.counts_traces:
+            self.advance(amount)
+
+    def close(self) -> None:
+        if self._shown is not None:
+            self._shown.stop()
+            self._shown = None
+
+
+def progress(title: str) -> contextlib.closing[Bar]:
+    return contextlib.closing(Bar(title))

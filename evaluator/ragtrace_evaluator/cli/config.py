@@ -1,5 +1,6 @@
 """Defaults for flags from `ragtrace.yaml`: top-level keys for every command that has the flag, sections for one."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -54,9 +55,13 @@ def _as_default(parameter: click.Parameter, value: Any, path: Path) -> Any:
     many = parameter.multiple or parameter.nargs == -1
     items = value if many and isinstance(value, list) else [value]
     if isinstance(value, dict) and many:
-        items = [
-            f"{key}={text}" for key, texts in value.items() for text in (texts if isinstance(texts, list) else [texts])
+        spread = parameter.name == "refusal_phrases"
+        entries = [
+            (key, item)
+            for key, found in value.items()
+            for item in (found if spread and isinstance(found, list) else [found])
         ]
+        items = [f"{key}={item if isinstance(item, str) else json.dumps(item)}" for key, item in entries]
     may_be_path = parameter.type is PATH or parameter.type is click.UNPROCESSED
     for place, item in enumerate(items):
         # A gate may be a preset and a baseline a config id, so those become paths only when the file is there.

@@ -1,9 +1,11 @@
 """check and schema."""
 
+from typing import Any
+
 import click
 
-from ragtrace_evaluator.cli.base import PATH, config_option
-from ragtrace_evaluator.cli.score import corpus_option
+from ragtrace_evaluator.cli.base import PATH, tell
+from ragtrace_evaluator.cli.options import corpus_option, reading_options, take_reading
 from ragtrace_evaluator.report.escape import one_line
 
 
@@ -11,8 +13,8 @@ from ragtrace_evaluator.report.escape import one_line
 @click.argument("golden", type=PATH)
 @corpus_option
 @click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
-@config_option
-def check(golden: str, corpus: str | None, strict: bool) -> None:
+@reading_options
+def check(golden: str, corpus: str | None, strict: bool, **options: Any) -> None:
     """Validate a golden set, and show what it covers.
 
     Exits 1 when a case is wrong, and 2 when the file cannot be read.
@@ -26,9 +28,10 @@ def check(golden: str, corpus: str | None, strict: bool) -> None:
     from ragtrace_evaluator.report.terminal import grid, new_console
     from ragtrace_evaluator.text import counted
 
-    inputs = Inputs()
+    inputs = Inputs(take_reading(options))
     cases = inputs.golden(golden)
     problems, coverage = check_golden(cases, None if corpus is None else inputs.corpus(corpus))
+    tell(inputs.reading)
     rows = [
         (group.name, str(count), str(group.suggested), "" if count >= group.suggested else "thin" if count else "none")
         for group, count in coverage.items()

@@ -1,83 +1,22 @@
 """score, show, demo and metrics."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, config_option, progress, warn
+from ragtrace_evaluator.cli.base import PATH, Bar, config_option, tell_columns, warn
+from ragtrace_evaluator.cli.options import case_options, gate_option, golden_option, judge_options, plugin_option
 from ragtrace_evaluator.errors import InputError
 
 if TYPE_CHECKING:
     from ragtrace_evaluator import Evaluation
 
 
-def _phrases(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for text in given:
-        behavior, equals, phrase = text.partition("=")
-        named = equals and behavior.isidentifier()
-        found.setdefault(behavior if named else "abstain", []).append(phrase if named else text)
-    return found
-
-
-def _load_plugins(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> None:
-    if names:
-        from ragtrace_evaluator.loading import load_module
-
-        for name in names:
-            load_module(name)
-
-
-plugin_option = click.option(
-    "--plugin",
-    "plugins",
-    multiple=True,
-    type=click.UNPROCESSED,
-    metavar="MODULE",
-    callback=_load_plugins,
-    expose_value=False,
-    help="A module or .py file that declares metrics of your own.",
-)
-corpus_option = click.option(
-    "--corpus", type=PATH, metavar="FILE", help="The chunks, with their text and access rules."
-)
-_CASE_OPTIONS = (
-    click.option("--golden", type=PATH, metavar="FILE", help="Labelled cases. Without them, label-free metrics only."),
-    corpus_option,
-    click.option("--min-grade", type=float, default=1, show_default=True, help="The lowest grade that is relevant."),
-    click.option(
-        "--refusal-phrase",
-        "refusal_phrases",
-        multiple=True,
-        metavar="TEXT",
-        callback=_phrases,
-        help="Your app's words for abstaining. Or permission_denied=TEXT, escalate=TEXT.",
-    ),
-    click.option(
-        "--required-versions", multiple=True, metavar="A,B", help="Keys that every trace's versions must have."
-    ),
-    click.option(
-        "--answer-schema", type=click.UNPROCESSED, metavar="FILE", help="A JSON Schema that answers must fit."
-    ),
-    plugin_option,
-    config_option,
-)
-
-
-def case_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The flags that decide how a case is measured."""
-    for option in reversed(_CASE_OPTIONS):
-        command = option(command)
-    return command
-
-
 @click.command()
 @click.argument("traces", nargs=-1, required=True, type=PATH)
-@click.option(
-    "--gate", type=click.UNPROCESSED, metavar="FILE", help="Thresholds to decide by: a YAML file or a preset."
-)
+@golden_option
+@gate_option
 @click.option("--baseline", type=click.UNPROCESSED, metavar="TRACES", help="Traces to compare with, or a config id.")
 @click.option("--metrics", multiple=True, metavar="A,B", help="Names and groups, such as ranking.  [default: all]")
 @click.option("--slice-by", multiple=True, metavar="A,B", help="Attributes to report by, beside tag and difficulty.")
@@ -85,11 +24,23 @@ def case_options(command: Callable[..., None]) -> Callable[..., None]:
     "--format", "formats", multiple=True, metavar="A,B", help="json, jsonl, csv, md, html, junit.  [default: all]"
 )
 @click.option("--out", type=PATH, default="ragtrace-report", show_default=True, metavar="DIR", help="For the reports.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    help="Processes.  [default: the cores, for large input]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Score on this Dask cluster.")
 @case_options
-def score(traces: tuple[str, ...], out: str, **options: Any) -> None:
+@click.option("--calibration", multiple=True, type=PATH, metavar="FILE", help="From `ragtrace calibrate`.")
+@click.option("--dry-run", is_flag=True, help="Estimate the judge's bill, and call nothing.")
+@judge_options
+def score(traces: tuple[str, ...], out: str, dry_run: bool, bar: Bar, **options: Any) -> None:
     """Score traces, compare them with a baseline, and apply a gate.
 
-    TRACES are files, folders or globs of trace lines or OTLP spans.
+    TRACES are files, folders, globs or s3:// URLs of trace lines, OTLP spans, TREC runs or tables of results;
+    - is standard input.
 
     \b
     Examples:
@@ -98,8 +49,12 @@ def score(traces: tuple[str, ...], out: str, **options: Any) -> None:
     """
     from ragtrace_evaluator import evaluate
 
-    with progress("Scoring traces") as advance:
-        evaluation = evaluate(traces, out=out, progress=advance, **options)
+    evaluation = evaluate(traces, out=None if dry_run else out, progress=bar.traces, **options)
+    bar.close()
+    if dry_run and (bill := evaluation.summary.judge_cost):
+        cost = "an unknown sum: give --judge-price" if bill.cost_usd is None else f"about ${bill.cost_usd:.4f}"
+        click.echo(f"The judge would make {bill.calls:,} calls, for {cost}. {bill.cached:,} replies are cached.")
+        return
     present(evaluation, out)
     if evaluation.decision == "FAIL":
         raise click.exceptions.Exit(1)
@@ -108,6 +63,7 @@ def score(traces: tuple[str, ...], out: str, **options: Any) -> None:
 def present(evaluation: "Evaluation", out: str | Path) -> None:
     from ragtrace_evaluator.report.terminal import new_console, show
 
+    tell_columns(evaluation.summary.columns)
     show(evaluation, new_console())
     warn(evaluation.summary.warnings)
     click.echo(f"\nReports are in {out}")
@@ -118,6 +74,7 @@ def present(evaluation: "Evaluation", out: str | Path) -> None:
 @click.option(
     "--id", "wanted", metavar="ID", help="A query_id, or the start of a trace_id.  [default: the last request]"
 )
+@golden_option
 @case_options
 def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     """Print one request's path from retrieval to answer.

@@ -114,7 +114,7 @@ def _describe(table: Table, metric: Metric) -> MetricSummary:
 def _skipped(table: Table, metrics: Sequence[Metric], overall: dict[str, MetricSummary], has_corpus: bool) -> list[str]:
     lacking: dict[tuple[str, int], list[str]] = {}
     for metric in metrics:
-        if unknown := overall[metric.name].unknown:
+        if (unknown := overall[metric.name].unknown) and not (metric.is_judged and not overall[metric.name].n):
             name = "ranking metrics" if metric.layer == "ranking" else "latency" if metric.percentile else metric.name
             lacking.setdefault((metric.inputs, unknown), []).append(name)
     skipped = [

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -12,6 +11,7 @@ from ragtrace_evaluator.decide.rules import PRESETS, Gate, Rule, SliceRules
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.read.documents import read_document, validated
+from ragtrace_evaluator.read.sources import is_url
 
 _Number = Annotated[float, Field(allow_inf_nan=False)]
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -56,8 +56,8 @@ class _GateFile(BaseModel):
 def read_gate(source: str | os.PathLike[str] | Mapping[str, Any]) -> Gate:
     if isinstance(source, Mapping):
         return _gate(source, "gate")
-    path = Path(source)
-    if not path.exists():
+    path = os.fspath(source)
+    if not os.path.exists(path) and not is_url(path):
         if (preset := str(source).replace("-", "_")) in PRESETS:
             return _gate(PRESETS[preset], f"preset {preset}")
         raise InputError(f"{path}: no such gate file or preset{nearest(str(source), PRESETS)}")

@@ -23,6 +23,8 @@ class Estimate(Struct):
 
 class MetricSummary(Estimate):
     not_applicable: int = 0
+    failed: int = 0
+    """Of the unknown cases, those on which the judge failed."""
     std: float | None = None
     median: float | None = None
     min: float | None = None
@@ -81,6 +83,37 @@ class RuleResult(Struct):
     max: float | None = None
 
 
+class Review(Struct):
+    """An answer for a person to look at. `row` counts the config's cases from 0."""
+
+    row: int
+    id: str
+    risk: float
+    claim: str | None
+
+
+class JudgeSummary(Struct):
+    name: str
+    scored: int
+    failed: int
+    not_applicable: int
+    not_evaluable: dict[str, int]
+    """By reason: the cases that could not be judged against their context."""
+    binding: dict[str, float]
+    """The stages that the judge may fail, each with its threshold. Elsewhere it advises."""
+    corrected: dict[str, Estimate]
+    """Rates corrected for the bias that a calibration found."""
+    review: list[Review]
+
+
+class JudgeCost(Struct):
+    """Apart from the app's cost."""
+
+    calls: int
+    cached: int
+    cost_usd: float | None
+
+
 class ConfigSummary(Struct):
     cases: int
     decision: Decision | None
@@ -92,6 +125,7 @@ class ConfigSummary(Struct):
     unlabelled_traces: int
     versions: dict[str, list[str]]
     skipped_checks: list[str]
+    judge: JudgeSummary | None = None
     gate: list[RuleResult] = []
     comparison: Comparison | None = None
 
@@ -99,7 +133,13 @@ class ConfigSummary(Struct):
 class Input(Struct):
     role: str
     path: str
-    sha256: str
+    sha256: str | None
+    etag: str | None = None
+    """An object store's own checksum."""
+
+    @property
+    def checksum(self) -> str:
+        return f"sha256:{self.sha256}" if self.sha256 else f"etag:{self.etag}"
 
 
 class Run(Struct):
@@ -120,3 +160,7 @@ class Summary(Struct):
     """That of the first config. Each config has its own as well."""
     warnings: list[str]
     run: Run
+    judge_cost: JudgeCost | None = None
+    skipped_lines: int = 0
+    columns: dict[str, dict[str, str]] = {}
+    """Per input file, the columns that were read under another name."""

@@ -30,8 +30,21 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
     if notes["label_problems"]:
         count = counted(notes["label_problems"], "case")
         yield f"label problem in {count}: stale or not in the corpus, such as {examples['label_problems']}"
+    if notes["lacks_text"]:
+        count = counted(notes["lacks_text"], "case")
+        yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"
+    if notes["judge_failed"]:
+        yield f"the judge failed on {counted(notes['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
     if notes["warned"]:
         yield f"{counted(notes['warned'], 'trace')} with warnings, such as: {examples['warned']}"
     for dimension, values in table.slices.items():
         if len(values) > MAX_SLICES:
             yield f"{dimension} has {len(values)} values; the {MAX_SLICES} largest are reported"
+
+
+def warnings_about_pair(baseline: Table, candidate: Table) -> Iterator[str]:
+    before, after = (
+        [kind for kind in ("claims_judged", "claims_in_ledger") if t.notes[kind]] for t in (baseline, candidate)
+    )
+    if before and after and before != after:
+        yield "faithfulness is not comparable: the ledger checked one side's claims, and the judge the other's"

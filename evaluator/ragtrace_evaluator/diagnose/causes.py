@@ -47,6 +47,7 @@ CAUSES = {
     "uncited": Cause("citation", "Check how citations are taken from the model's reply."),
     "miscited": Cause("citation", "Attach to each claim the chunk that states it."),
     "incomplete": Cause("generator", "Ask the prompt for every condition, and check the token limit."),
+    "incorrect": Cause("generator", "Read the answer beside the expected one; if it is right, calibrate the judge."),
     "format": Cause("generator", "Use the model's structured output, and validate before returning."),
 }
 _OF_STAGE = {
@@ -61,6 +62,11 @@ _OF_STAGE = {
 
 def cause_of(failure: Failure, case: Case) -> Cause:
     cause = CAUSES[failure.symptom]
+    if (
+        failure.evidence.startswith("by the judge")
+        and 0 <= case.scores.get("hallucination_risk", 1) - case.binding["faithfulness"] < 0.05
+    ):
+        return Cause("judge_noise", "The risk is barely over the threshold: read the claim before changing anything.")
     if failure.symptom == "error":
         return cause._replace(label=_OF_STAGE.get(case.trace.error_stage or ""))
     if failure.symptom == "from_nowhere" and not failure.evidence.startswith("the context"):

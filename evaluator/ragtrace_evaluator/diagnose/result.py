@@ -49,6 +49,7 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     chunks: list[ChunkPath] = []
     """Required, cited, faulty and context chunks, and the top ten of each ranking."""
     claims: list[CheckedClaim] | None = None
+    not_judged: str | None = None
     violations: tuple[Violation, ...] = ()
     label_problems: tuple[str, ...] = ()
     latency_ms: dict[str, float | None] | None = None
@@ -83,6 +84,7 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
         sizes={stage: len(ids) for stage, ids in stages.items() if ids is not None},
         chunks=_paths(case),
         claims=case.claims,
+        not_judged=case.not_judged,
         violations=case.violations[:_TOP],
         label_problems=case.label_problems,
         latency_ms=trace.latency_ms,

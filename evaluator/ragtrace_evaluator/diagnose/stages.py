@@ -154,9 +154,18 @@ def _behavior(case: Case) -> Failure | None:
 
 def _claims(case: Case) -> Failure | None:
     for claim in case.claims or ():
-        if claim.verdict in ("unsupported", "contradicted"):
+        if claim.verdict in ("unsupported", "contradicted") and (not claim.judged or "faithfulness" in case.binding):
             verb = "contradicts" if claim.verdict == "contradicted" else "does not support"
-            return Failure("faithfulness", "unsupported", f"the context {verb} {_quoted(claim.text)}")
+            told = "by the judge, " * claim.judged
+            return Failure("faithfulness", "unsupported", f"{told}the context {verb} {_quoted(claim.text)}")
+    if (
+        case.binding
+        and not case.claims
+        and case.scores.get("hallucination_risk", 0) >= case.binding.get("faithfulness", 2)
+    ):
+        return Failure(
+            "faithfulness", "unsupported", f"the judge puts the risk at {case.scores['hallucination_risk']:.2f}"
+        )
     return None
 
 
@@ -169,7 +178,7 @@ def _citations(case: Case) -> Failure | None:
         cited = ", ".join(case.citations[:3]) or "nothing"
         return Failure("citation", "uncited", f"the answer must cite {absent[0]}, and cites {cited}")
     for claim in case.claims or ():
-        if claim.citation_holds is False:
+        if claim.citation_holds is False and (not claim.judged or "citation" in case.binding):
             fault = f"cites {', '.join(claim.cited)}, which does not support it" if claim.cited else "cites nothing"
             return Failure("citation", "miscited", f"{_quoted(claim.text)} {fault}")
     if not case.citations and case.golden and case.golden.expected_behavior == "answer_with_citation":
@@ -181,6 +190,10 @@ def _answer(case: Case) -> Failure | None:
     points = point_status(case) if case.golden and case.golden.required_points else {}
     if absent := [name for name, made in points.items() if made is False]:
         return Failure("completeness", "incomplete", f"the answer does not cover {', '.join(absent)}")
+    if case.binding and (score := case.scores.get("answer_correctness", 1)) < case.binding.get("correctness", 0):
+        return Failure(
+            "correctness", "incorrect", f"the judge gives {score:.2f} for agreement with the expected answer"
+        )
     if case.format_error and "answer" not in (case.trace.altered or ()):
         return Failure("format", "format", case.format_error)
     return None

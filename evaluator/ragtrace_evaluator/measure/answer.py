@@ -8,7 +8,7 @@ from ragtrace_evaluator.measure.citation import without_claims
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
 from ragtrace_evaluator.text import normalised
 
-_CLAIMS = "claims; context text"
+_CLAIMS = "context text; claims, or a judge"
 _CRITICAL_TAGS = frozenset({"high-impact", "critical"})
 
 
@@ -47,17 +47,6 @@ def critical_hallucination_count(case: Case) -> float | None:
     if case.expected in NO_ANSWER:
         return UNKNOWN if case.behavior is None else not (case.refused or case.empty)
     return None if _CRITICAL_TAGS.isdisjoint(case.golden.tags) else hallucination_rate(case)
-
-
-@metric("How well the answer addresses the question.", inputs="a judge that scores it", layer="answer")
-def answer_relevance(case: Case) -> float | None:
-    return judged(case, "answer_relevance")
-
-
-def judged(case: Case, name: str) -> float | None:
-    if case.failed:
-        return 0.0 if case.expected == "answer" else None
-    return None if case.refused else case.scores.get(name, UNKNOWN)
 
 
 def point_status(case: Case) -> dict[str, bool | None]:

@@ -1,5 +1,6 @@
 """A case: one trace with its labels, and the facts that metrics and the diagnosis share."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Literal
 
@@ -30,6 +31,8 @@ class CheckedClaim(Struct, gc=False, omit_defaults=True):
     evidence: str | None = None
     answer_point: str | None = None
     risk: float | None = None
+    judged: bool = False
+    """The verdict is a judge's opinion, and not the ledger's."""
 
 
 class Case(Struct, gc=False):
@@ -48,6 +51,8 @@ class Case(Struct, gc=False):
     retrieved: list[str] | None
     reranked: list[str] | None
     label_problems: tuple[str, ...] = ()
+    lacks_text: bool = False
+    """The labels are passages, and the chunks have no text to match them by."""
 
     context: list[str] | None = None
     forbidden: tuple[str, ...] = ()
@@ -63,6 +68,9 @@ class Case(Struct, gc=False):
     """The kinds of personal data and secrets that the answer gives away."""
     scores: Mapping[str, float] = {}
     """What a judge gave, by metric."""
+    not_judged: str | None = None
+    binding: Mapping[str, float] = {}
+    """The stages that a judge may fail, each with its threshold."""
     stage: str = "pass"
 
     @property
@@ -102,4 +110,7 @@ class Case(Struct, gc=False):
 def _has_hash(text: str, chunk: Chunk) -> bool:
     """Only a whole SHA-256 can be checked. A hash of another kind does not count against the text."""
     recorded = chunk.text_hash or ""
-    return not (len(recorded) == 71 and recorded.startswith("sha256:")) or recorded == text_hash(text)
+    if len(recorded) != 71 or not recorded.startswith("sha256:"):
+        return True
+    # Readers compose accents, and the app may have hashed them decomposed.
+    return recorded == text_hash(text) or recorded == text_hash(unicodedata.normalize("NFD", text))

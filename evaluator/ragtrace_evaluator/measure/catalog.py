@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.measure import answer, behavior, citation, evidence, operations, ranking  # noqa: F401
+from ragtrace_evaluator.measure import answer, behavior, citation, evidence, judged, operations, ranking  # noqa: F401
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
 
 LAYERS = ("ranking", "evidence", "answer", "citation", "behavior", "operations", "custom")
@@ -14,6 +14,8 @@ _ALIASES = {
     "estimated_cost_per_request_usd": "cost_per_request_usd",
     "cost_usd": "cost_per_request_usd",
     "answer_relevancy": "answer_relevance",
+    "completeness": "answer_completeness",
+    "context_relevance": "judged_context_precision",
     "behaviour_score": "behavior_score",
     "behaviour": "behavior",
     "ops": "operations",
@@ -42,13 +44,14 @@ def everything() -> list[Metric]:
     return sorted([*defaults(), *ranking.ON_REQUEST], key=lambda item: LAYERS.index(item.layer))
 
 
-def select(names: Iterable[str] | None) -> list[Metric]:
-    """The metrics that names and groups stand for, each once."""
+def select(names: Iterable[str] | None, with_llm: bool) -> list[Metric]:
+    """The metrics that names and groups stand for, each once. A group holds only what the judge could give."""
+    left_out = frozenset() if with_llm else judged.LLM_ONLY - {"answer_relevance"}
     chosen: list[Metric] = []
     for name in names or ["all"]:
         group = _spelling(name)
         if group == "all" or group in LAYERS:
-            chosen += [item for item in defaults() if group in ("all", item.layer)]
+            chosen += [item for item in defaults() if group in ("all", item.layer) and item.name not in left_out]
         else:
             chosen.append(resolve(name, "--metrics"))
     return list({item.name: item for item in chosen}.values())

@@ -95,17 +95,21 @@ def citation_validity(case: Case) -> float | None:
     return UNKNOWN if stray is None else 1 - len(set(stray)) / len(set(case.citations))
 
 
-@metric("Share of the claims that cite a chunk.", inputs="claims", layer="citation")
+@metric("Share of the claims that cite a chunk.", inputs="claims, or a judge", layer="citation")
 def citation_coverage(case: Case) -> float | None:
-    if not case.claims:
-        return without_claims(case)
+    if not case.claims or case.citations is None:
+        return UNKNOWN if case.claims else without_claims(case)
     return sum(bool(claim.cited) for claim in case.claims) / len(case.claims)
 
 
-@metric("Share of the claims that the chunk they cite supports.", inputs="claims; context text", layer="citation")
+@metric(
+    "Share of the claims that the chunk they cite supports.",
+    inputs="context text; claims, or a judge",
+    layer="citation",
+)
 def citation_support(case: Case) -> float | None:
-    if not case.claims:
-        return without_claims(case)
+    if not case.claims or case.citations is None:
+        return UNKNOWN if case.claims else without_claims(case)
     holds = [claim.citation_holds for claim in case.claims]
     return UNKNOWN if None in holds else holds.count(True) / len(holds)
 

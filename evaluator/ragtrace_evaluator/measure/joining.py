@@ -9,6 +9,7 @@ from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.citation import read_citations
 from ragtrace_evaluator.measure.guardrails import Guardrails
 from ragtrace_evaluator.measure.ledger import check_claims
+from ragtrace_evaluator.measure.matching import label_by_text
 from ragtrace_evaluator.measure.refusal import RefusalPhrases, RefusalReader
 from ragtrace_evaluator.read.corpus import Corpus, CorpusChunk
 from ragtrace_evaluator.read.golden import GoldenCase
@@ -53,6 +54,8 @@ class Joiner:
         case.forbidden = golden.forbidden_chunk_ids
         if expected == "permission_denied":
             case.forbidden, case.relevant, case.grades = case.forbidden + relevant, (), _NO_GRADES
+        elif golden.reference_texts and not relevant and expected == "answer":
+            label_by_text(case, golden.reference_texts)
         elif self._corpus is not None:
             _set_dead_labels_aside(case, golden, self._corpus)
         return case

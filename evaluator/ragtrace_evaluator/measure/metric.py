@@ -37,6 +37,10 @@ class Metric:
     """The share of applicable cases that must be measured for the metric to pass a gate."""
 
     @property
+    def is_judged(self) -> bool:
+        return "judge" in self.inputs
+
+    @property
     def column(self) -> str:
         return self.source or self.name
 
@@ -68,7 +72,7 @@ def metric(
             raise InputError(f"the metric name {chosen!r} is taken by a built-in metric; choose another")
         if direction not in ("higher", "lower"):
             raise InputError(f"metric {chosen!r}: direction must be 'higher' or 'lower'")
-        checked = _guarded(chosen, measure) if layer == "custom" else measure
+        checked = _Guarded(chosen, measure) if layer == "custom" else measure
         DECLARED[chosen] = Metric(
             chosen, meaning, inputs, layer, direction, unit, checked, None, None, per_request, min_coverage
         )
@@ -77,13 +81,16 @@ def metric(
     return declare
 
 
-def _guarded(name: str, measure: Measure) -> Measure:
-    def guarded(case: Case) -> float | None:
+class _Guarded:
+    """A class and not a closure, so that it can be sent to a worker."""
+
+    def __init__(self, name: str, measure: Measure) -> None:
+        self.name, self.measure, self.__module__ = name, measure, measure.__module__
+
+    def __call__(self, case: Case) -> float | None:
         try:
-            value = measure(case)
+            value = self.measure(case)
             return None if value is None else float(value) if math.isfinite(value) else UNKNOWN
         except Exception as error:
             which = case.golden.id if case.golden else case.trace.trace_id
-            raise InputError(f"the metric {name!r} raised {error!r} on case {which!r}") from error
-
-    return guarded
+            raise InputError(f"the metric {self.name!r} raised {error!r} on case {which!r}") from error

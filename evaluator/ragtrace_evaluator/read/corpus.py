@@ -1,13 +1,16 @@
 """The corpus: the evidence store that traces are checked against."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 from msgspec import Struct
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read.rows import as_id, convert, numbered_lines, parse_object
+from ragtrace_evaluator.read.columns import CORPUS, Columns
+from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.rows import convert
+from ragtrace_evaluator.read.sources import Source
+from ragtrace_evaluator.read.tables import read_rows
 
 
 class CorpusChunk(Struct, gc=False, omit_defaults=True):
@@ -26,38 +29,48 @@ class CorpusChunk(Struct, gc=False, omit_defaults=True):
 class Corpus:
     """A chunk id may stand once per version. Looked up by id alone, it gives the current one."""
 
-    def __init__(self, name: str, rows: Iterable[tuple[int, Mapping[str, Any]]]) -> None:
-        self.name = name
+    def __init__(self) -> None:
         self.chunks: dict[str, CorpusChunk] = {}
-        for number, row in rows:
-            place = f"{name}, line {number}"
-            chunk = convert(_tidied(row), CorpusChunk, place)
-            other = self.chunks.setdefault(chunk.chunk_id, chunk)
-            if other is not chunk and (other.version == chunk.version or (other.current and chunk.current)):
-                raise InputError(
-                    f"{place}: field 'chunk_id': {chunk.chunk_id!r} is repeated; "
-                    "remove one, or give the older its own version and current: false"
-                )
-            if chunk.current:
-                self.chunks[chunk.chunk_id] = chunk
+        self.documents: set[str] = set()
+
+    def add(
+        self, name: object, rows: Iterable[tuple[str, Mapping[str, Any]]], columns: Columns, reading: Reading
+    ) -> None:
+        for where, row in rows:
+            place = f"{name}, {where}"
+            try:
+                self._add(convert(columns.read(row, place)[0], CorpusChunk, place), place)
+            except InputError as error:
+                reading.reject(error)
         if not self.chunks:
-            raise InputError(f"{name}: no chunks; write one JSON object per line, with chunk_id and text")
-        self.documents = {chunk.document_id or document_of(name) for name, chunk in self.chunks.items()}
+            raise InputError(f"{name}: no chunks; give one row per chunk, with chunk_id and text")
+
+    def _add(self, chunk: CorpusChunk, place: str) -> None:
+        other = self.chunks.setdefault(chunk.chunk_id, chunk)
+        if other is not chunk and (other.version == chunk.version or (other.current and chunk.current)):
+            raise InputError(
+                f"{place}: field 'chunk_id': {chunk.chunk_id!r} is repeated; "
+                "remove one, or give the older its own version and current: false"
+            )
+        if chunk.current:
+            self.chunks[chunk.chunk_id] = chunk
+        self.documents.add(chunk.document_id or document_of(chunk.chunk_id))
 
 
-def read_corpus(path: Path) -> Corpus:
-    rows = ((number, parse_object(line, f"{path}, line {number}")) for number, line in numbered_lines(path))
-    return Corpus(str(path), rows)
+def read_corpus(sources: Iterable[Source], reading: Reading) -> Corpus:
+    corpus = Corpus()
+    for source in sources:
+        columns = Columns(CORPUS, source, reading)
+        corpus.add(source, read_rows(source, columns, reading), columns, reading)
+    return corpus
+
+
+def given_corpus(rows: Iterable[Mapping[str, Any]], reading: Reading) -> Corpus:
+    corpus, numbered = Corpus(), ((f"chunk {number}", row) for number, row in enumerate(rows, 1))
+    corpus.add("corpus", numbered, Columns(CORPUS, "corpus", reading), reading)
+    return corpus
 
 
 def document_of(chunk_id: str) -> str:
     """The document that an id implies: the part before its first `:` or `#`."""
     return chunk_id.partition(":")[0].partition("#")[0]
-
-
-def _tidied(row: Mapping[str, Any]) -> dict[str, Any]:
-    tidy = {key: value for key, value in row.items() if value is not None}
-    for key, other in (("chunk_id", "id"), ("version", "document_version")):
-        if key not in tidy and other in tidy:
-            tidy[key] = tidy[other]
-    return tidy | {key: as_id(tidy[key]) for key in ("chunk_id", "document_id", "version", "tenant_id") if key in tidy}

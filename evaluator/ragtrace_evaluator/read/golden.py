@@ -1,17 +1,21 @@
 """The golden set: labelled cases, and the join from a trace to its case."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
+from itertools import count
 from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read import trec
-from ragtrace_evaluator.read.rows import as_id, convert, numbered_lines, parse_object
-from ragtrace_evaluator.read.sources import head
+from ragtrace_evaluator.read import cells, trec
+from ragtrace_evaluator.read.columns import GOLDEN, RESULTS, Columns
+from ragtrace_evaluator.read.lines import Reading, blocks, head
+from ragtrace_evaluator.read.results import has_labels, labels_layout
+from ragtrace_evaluator.read.rows import convert, may_be_decomposed
+from ragtrace_evaluator.read.sources import Source
+from ragtrace_evaluator.read.tables import format_of, json_lines, read_rows
 from ragtrace_evaluator.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS, Trace
 
@@ -28,6 +32,7 @@ class GoldenCase(Struct, gc=False, omit_defaults=True):
     expected_answer: str | list[str] | None = None
     expected_behavior: ExpectedBehavior = "answer"
     expected_chunk_ids: tuple[str, ...] = ()
+    reference_texts: tuple[str, ...] = ()
     relevance: dict[str, Annotated[float, Meta(le=100)]] | None = None
     must_cite: tuple[str, ...] = ()
     forbidden_chunk_ids: tuple[str, ...] = ()
@@ -46,21 +51,19 @@ class _ExactCase(GoldenCase, forbid_unknown_fields=True):
 
 
 _decode = msgspec.json.Decoder(GoldenCase).decode
-_decode_exact = msgspec.json.Decoder(_ExactCase).decode
-_FIELDS = frozenset(GoldenCase.__struct_fields__)
-_LISTS = ("expected_chunk_ids", "must_cite", "forbidden_chunk_ids", "must_not_contain", "tags")
+_decode_exact = msgspec.json.Decoder(_ExactCase).decode_lines
 
 
 class GoldenSet:
     """Cases are kept as JSON and decoded when joined: as objects they would take four times the memory."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self) -> None:
         self.index: dict[str, int] = {}
-        self.rows: list[int] = []
         self.is_trec = False
         self.ids_are_rows = False
         self._encoded: list[bytes] = []
+        self._places: list[int | str] = []
+        self._files: list[tuple[int, str]] = []
 
     def __len__(self) -> int:
         return len(self._encoded)
@@ -71,24 +74,59 @@ class GoldenSet:
     def __iter__(self) -> Iterator[GoldenCase]:
         return map(_decode, self._encoded)
 
-    def add(self, case: GoldenCase, row: int, encoded: bytes | None = None) -> None:
-        first = self.index.setdefault(case.id, len(self.rows))
-        if first != len(self.rows):
-            raise InputError(
-                f"{self.name}, line {row}: field 'id': {case.id!r} is on line {self.rows[first]} too; "
-                "give each case an id of its own"
-            )
-        self.rows.append(row)
-        self._encoded.append(encoded or msgspec.json.encode(case))
+    def begin(self, name: object) -> None:
+        self._files.append((len(self), str(name)))
 
-    def add_row(self, row: Mapping[str, Any], number: int) -> None:
-        place = f"{self.name}, line {number}"
-        tidy = _tidied(row, place)
+    def place(self, position: int) -> str:
+        name, where = next(name for start, name in reversed(self._files) if start <= position), self._places[position]
+        return f"{name}, line {where}" if isinstance(where, int) else f"{name}, {where}"
+
+    def add(self, case_id: str, where: int | str, encoded: bytes) -> None:
+        first = self.index.setdefault(case_id, len(self._encoded))
+        if first != len(self._encoded):
+            place = f"{self._files[-1][1]}, {f'line {where}' if isinstance(where, int) else where}"
+            raise InputError(f"{place}: field 'id': {case_id!r} is at {self.place(first)} too; give each case its own")
+        self._places.append(where)
+        self._encoded.append(encoded)
+
+    def add_lines(self, block: bytes, first: int) -> bool:
+        """Take a block whose lines need no tidying. False, with nothing taken, when any does."""
+        lines = block.splitlines()
+        try:
+            ids = [case.id for case in _decode_exact(block)]
+        except (ValueError, RecursionError):
+            return False
+        index = dict(zip(ids, count(len(self)), strict=False))
+        if len(index) != len(lines) or may_be_decomposed(block) or not self.index.keys().isdisjoint(index):
+            return False
+        self.index |= index
+        self._encoded += lines
+        self._places += range(first, first + len(lines))
+        return True
+
+    def add_row(self, row: Mapping[str, Any], where: str, columns: Columns, once: set[str] | None = None) -> None:
+        """With `once`, a case that is there already is passed over, as in a table with a row per config."""
+        place = f"{self._files[-1][1]}, {where}"
+        tidy = _tidied(*columns.read(row, place), place)
+        if "id" not in tidy and not tidy.get("question"):
+            raise InputError(
+                f"{place}: a golden case needs an id or a question; name the column with --column question=NAME"
+            )
+        if once is not None:
+            if (key := str(tidy.get("id") or normalised(str(tidy["question"])))) in once:
+                return
+            once.add(key)
         if "id" not in tidy:
-            if not tidy.get("question"):
-                raise InputError(f"{place}: field 'id': a golden case needs an id or a question")
             tidy["id"], self.ids_are_rows = str(len(self) + 1), True
-        self.add(convert(tidy, GoldenCase, place), number)
+        case = convert(tidy, GoldenCase, place)
+        self.add(case.id, where, msgspec.json.encode(case))
+
+    def add_rows(self, rows: Iterable[tuple[str, Mapping[str, Any]]], columns: Columns, reading: Reading) -> None:
+        for where, row in rows:
+            try:
+                self.add_row(row, where, columns)
+            except InputError as error:
+                reading.reject(error)
 
     def find(self, trace: Trace) -> int:
         """The position of the trace's case, or -1. `query_id` joins them; without one, the question does."""
@@ -114,54 +152,71 @@ class GoldenSet:
         return found
 
 
-def read_golden(path: Path) -> GoldenSet:
-    golden = GoldenSet(str(path))
-    if trec.is_qrels(head(path)):
-        golden.is_trec = True
-        for number, (topic, grades) in enumerate(trec.read_qrels(path).items(), 1):
-            golden.add_row({"id": topic, "relevance": grades}, number)
-    else:
-        for number, line in numbered_lines(path):
+def read_golden(sources: Sequence[Source], reading: Reading) -> GoldenSet:
+    golden = GoldenSet()
+    for source in sources:
+        golden.begin(source)
+        columns, form = Columns(GOLDEN, source, reading), format_of(source, reading)
+        if form != "xlsx" and trec.is_qrels(head(source, reading)):
+            golden.is_trec = True
+            for topic, grades in trec.read_qrels(source, reading).items():
+                golden.add_row({"id": topic, "relevance": grades}, f"topic {topic}", columns)
+        elif form == "jsonl":
+            for first, block in blocks(source, reading):
+                if reading.columns or not golden.add_lines(block, first):
+                    golden.add_rows(json_lines(block, source, first, reading), columns, reading)
+        else:
+            golden.add_rows(read_rows(source, columns, reading), columns, reading)
+    return _not_empty(golden, sources[0])
+
+
+def given_golden(cases: Iterable[GoldenCase | Mapping[str, Any]], reading: Reading) -> GoldenSet:
+    golden, name = GoldenSet(), "the golden set"
+    golden.begin(name)
+    rows = (msgspec.to_builtins(case) if isinstance(case, GoldenCase) else case for case in cases)
+    golden.add_rows(((f"case {n}", row) for n, row in enumerate(rows, 1)), Columns(GOLDEN, name, reading), reading)
+    return _not_empty(golden, name)
+
+
+def labels_in_results(sources: Sequence[Source], reading: Reading) -> GoldenSet | None:
+    golden = GoldenSet()
+    once: set[str] = set()
+    # Reading the same rows as traces is what counts and reports the broken ones.
+    quiet = Reading(reading.encoding, reading.columns, reading.skip_bad_lines)
+    for source in sources:
+        golden.begin(source)
+        columns = None
+        for where, row in read_rows(source, Columns(RESULTS, source, quiet), quiet):
+            if columns is None and not has_labels(row, reading):
+                break
+            columns = columns or labels_layout(row, source, reading)
+            own = columns.recognise(row).keys() | (row.keys() - Columns(RESULTS, source, quiet).recognise(row).keys())
             try:
-                case = _decode_exact(line)
-            except (ValueError, RecursionError):
-                golden.add_row(parse_object(line, f"{path}, line {number}"), number)
-            else:
-                golden.add(case, number, line)
-    return _not_empty(golden)
+                golden.add_row({key: value for key, value in row.items() if key in own}, where, columns, once)
+            except InputError as error:
+                reading.reject(error)
+    return golden if len(golden) else None
 
 
-def given_golden(cases: Iterable[GoldenCase | Mapping[str, Any]]) -> GoldenSet:
-    golden = GoldenSet("golden cases")
-    for number, case in enumerate(cases, 1):
-        golden.add_row(msgspec.to_builtins(case) if isinstance(case, GoldenCase) else case, number)
-    return _not_empty(golden)
-
-
-def _not_empty(golden: GoldenSet) -> GoldenSet:
+def _not_empty(golden: GoldenSet, name: object) -> GoldenSet:
     if not len(golden):
-        raise InputError(f"{golden.name}: no golden cases; write one JSON object per line, with id and question")
+        raise InputError(f"{name}: no golden cases; give one row per case, with an id and a question")
     return golden
 
 
-def _tidied(row: Mapping[str, Any], place: str) -> dict[str, Any]:
-    row = {key: value for key, value in row.items() if value is not None}
-    if "id" not in row and "query_id" in row:
-        row["id"] = row.pop("query_id")
-    if isinstance(judged := row.get("relevant_chunks"), list) and all(isinstance(item, dict) for item in judged):
-        row["relevance"] = {as_id(item.get("chunk_id")): item.get("relevance", 1) for item in judged}
-        del row["relevant_chunks"]
-    tidy = {key: value for key, value in row.items() if key in _FIELDS}
-    if extra := {key: value for key, value in row.items() if key not in _FIELDS}:
-        tidy["metadata"] = {**convert(tidy.get("metadata", {}), dict, f"{place}: field 'metadata'"), **extra}
-    if "roles" in extra and "user_context" not in tidy:
-        tidy["user_context"] = {"roles": extra["roles"]}
-    for key in ("id", "difficulty", "intent", "expected_answer"):
-        if key in tidy:
-            tidy[key] = as_id(tidy[key])
-    for key in _LISTS:
-        if isinstance(tidy.get(key), list | tuple):
-            tidy[key] = [as_id(item) for item in tidy[key]]
+def _tidied(tidy: dict[str, Any], others: dict[str, Any], place: str) -> dict[str, Any]:
+    if isinstance(judged := tidy.get("expected_chunk_ids"), list) and judged and isinstance(judged[0], dict):
+        graded = convert(tidy.pop("expected_chunk_ids"), list[dict[str, Any]], f"{place}: field 'relevant_chunks'")
+        tidy["relevance"] = {item.get("chunk_id"): item.get("relevance", 1) for item in graded}
+    if isinstance(grades := tidy.get("relevance"), dict):
+        tidy["relevance"] = {cells.text(name): cells.number(grade) for name, grade in grades.items()}
+    if "source" in tidy or "human_validated" in tidy:
+        # What a person wrote, a person has validated.
+        by_person = str(tidy.get("source")).strip().lower() == "human"
+        others = others | {"human_validated": tidy.pop("human_validated", False) or by_person}
+        others |= {"source": tidy.pop("source")} if "source" in tidy else {}
+    if others:
+        tidy["metadata"] = {**convert(tidy.get("metadata", {}), dict, f"{place}: field 'metadata'"), **others}
     if isinstance(behavior := tidy.get("expected_behavior"), str):
         tidy["expected_behavior"] = behavior.strip().lower().replace("-", "_").replace(" ", "_")
         if tidy["expected_behavior"] not in BEHAVIORS:

@@ -1,20 +1,22 @@
-"""Rows of any input, and errors that say which row and field is wrong."""
+"""JSON rows, and errors that say which row and field is wrong."""
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read.sources import blocks
+from ragtrace_evaluator.read.lines import Reading, blocks
+from ragtrace_evaluator.read.sources import Source
 from ragtrace_exporters.jsontext import dumps
 from ragtrace_exporters.sink import TORN
 
 T = TypeVar("T")
 
+MAX_DEPTH = 100
 _TYPE_WORDS = {
     "str": "text",
     "int": "a whole number",
@@ -26,52 +28,75 @@ _TYPE_WORDS = {
 _PLACE = re.compile(r" - at `(?:key` in `)?\$\.?(.*)`$")
 
 
-def numbered_lines(path: Path) -> Iterator[tuple[int, bytes]]:
+def numbered_lines(source: Source, reading: Reading) -> Iterator[tuple[int, bytes]]:
     """The lines that are not blank."""
-    for first, block in blocks(path):
+    for first, block in blocks(source, reading):
         for number, line in enumerate(block.split(b"\n"), first):
             if line and not line.isspace():
                 yield number, line
 
 
-def objects_in(block: bytes, path: Path, first: int, warnings: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+def objects_in(block: bytes, source: object, first: int, reading: Reading) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each line of a file that an app appends to, with its place. A half-written line is skipped with a warning."""
     lines = block.split(b"\n")
     for number, line in enumerate(lines, first):
         if line and not line.isspace():
-            place = f"{path}, line {number}"
+            place = f"{source}, line {number}"
             try:
-                yield place, parse_object(line, place)
-            except InputError:
+                row = parse_object(line, place)
+            except InputError as error:
                 being_written = number == first + len(lines) - 1 and line.startswith(b"{")
-                if not being_written and not line.endswith(TORN.rstrip()):
-                    raise
-                warnings.append(f"{place}: skipped a half-written line; its app is still writing, or was stopped")
+                if being_written or line.endswith(TORN.rstrip()):
+                    reading.warn(f"{place}: skipped a half-written line; its app is still writing, or was stopped")
+                else:
+                    reading.reject(error)
+            else:
+                yield place, row
+
+
+def may_be_decomposed(data: bytes) -> bool:
+    """Whether JSON text may hold combining accents, raw or escaped."""
+    return b"\xcc" in data or (b"\\" in data and b"\\u03" in data)
 
 
 def parse_object(line: bytes, place: str) -> dict[str, Any]:
-    try:
-        row = msgspec.json.decode(line)
-    except msgspec.DecodeError:
-        row = _parse_leniently(line, place)
-    except UnicodeDecodeError:
-        raise InputError(f"{place}: not UTF-8 text; save the file as UTF-8") from None
-    except RecursionError:
-        raise InputError(f"{place}: nested too deeply to be a real record") from None
+    row = parse_json(line.removeprefix(b"\xef\xbb\xbf"), place)
     if not isinstance(row, dict):
         raise InputError(f"{place}: expected a JSON object, {{...}}, on each line")
     return row
 
 
-def _parse_leniently(line: bytes, place: str) -> Any:
-    """Python's own `json` writes NaN and lone surrogates. Read those as unknown and as U+FFFD."""
+def parse_json(data: bytes, place: str) -> Any:
     try:
-        return msgspec.json.decode(dumps(json.loads(line.decode())))
+        try:
+            value = msgspec.json.decode(data)
+        except msgspec.DecodeError:
+            # Python's own `json` writes NaN and lone surrogates. Read those as unknown and as U+FFFD.
+            value = msgspec.json.decode(dumps(json.loads(data.decode())))
+        return composed(value) if may_be_decomposed(data) or data.count(b"[") + data.count(b"{") > MAX_DEPTH else value
     except json.JSONDecodeError as error:
-        reason = f"{error.msg.lower().removesuffix(' at')} at column {error.colno}"
-    except (ValueError, RecursionError):
-        reason = "not UTF-8 text, or a value out of range"
-    raise InputError(f"{place}: broken JSON: {reason}; each line must be one whole JSON object")
+        where = f"line {error.lineno}, column" if error.lineno > 1 else "column"
+        reason = (
+            f"broken JSON: {error.msg.lower().removesuffix(' at')} at {where} {error.colno}; mend or remove the record"
+        )
+    except RecursionError:
+        reason = f"nested more than {MAX_DEPTH} levels deep; flatten the record"
+    except UnicodeDecodeError:
+        reason = "not UTF-8 text; save the file as UTF-8"
+    except ValueError:
+        reason = "a number is out of range; write it as text"
+    raise InputError(f"{place}: {reason}")
+
+
+def composed(value: Any, depth: int = 0) -> Any:
+    """With every text in Unicode's composed form, so that ids which look alike are equal."""
+    if isinstance(value, str):
+        return value if value.isascii() else unicodedata.normalize("NFC", value)
+    if depth > MAX_DEPTH:
+        raise RecursionError
+    if isinstance(value, dict):
+        return {composed(key): composed(item, depth + 1) for key, item in value.items()}
+    return [composed(item, depth + 1) for item in value] if isinstance(value, list) else value
 
 
 def convert(row: object, kind: type[T], place: str) -> T:
@@ -91,10 +116,3 @@ def _explained(message: str) -> str:
     message = re.sub(r"`([^`]*)`", in_words, message)
     message = message[0].lower() + message[1:]
     return f"field {field[1]!r}: {message}" if field and field[1] else message
-
-
-def as_id(value: Any) -> Any:
-    """7 and "7" are one id. Anything else is left for the type check to name."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return str(value) if type(value) is int else value

@@ -1,70 +1,145 @@
-"""Turn what a user names into files, and read those in blocks of whole lines."""
+"""Turn what a user names into sources: local files, URLs such as `s3://`, or standard input."""
 
+import atexit
 import glob
 import gzip
 import hashlib
+import io
 import os
+import shutil
+import sys
+import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import BinaryIO, cast
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO, cast
 
 from ragtrace_evaluator.errors import InputError
 
 Location = str | os.PathLike[str]
 
-_BLOCK_BYTES = 2**20
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    """As the user wrote it."""
+    location: str
+    """An absolute path or a URL, which another process can open too."""
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.location)
+
+    @property
+    def suffix(self) -> str:
+        return PurePosixPath(self.name.lower().removesuffix(".gz")).suffix
+
+    @property
+    def size(self) -> int:
+        with self.raw() as file:
+            return file.seek(0, os.SEEK_END)
+
+    def resolve(self) -> Path:
+        return Path(self.location).resolve()
+
+    @contextmanager
+    def raw(self) -> Iterator[BinaryIO]:
+        try:
+            with _open_remote(self.location) if self.is_remote else open(self.location, "rb") as file:
+                yield file
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise InputError(f"{self}: the gzip data is damaged or cut short; copy the file again") from None
+        except OSError as error:
+            raise InputError(f"{self}: cannot be read: {error.strerror or error}") from None
+
+    @contextmanager
+    def unpacked(self) -> Iterator[BinaryIO]:
+        with self.raw() as file:
+            compressed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if compressed else file
+
+    def etag(self) -> str:
+        with remote(self.location) as (store, path):
+            return str(store.info(path).get("ETag") or store.checksum(path)).strip('"')
+
+    def sha256(self) -> str:
+        digest = hashlib.sha256()
+        with self.raw() as file:
+            while block := file.read(2**22):
+                digest.update(block)
+        return digest.hexdigest()
 
 
-def expand(locations: Iterable[Location], what: str, suffixes: tuple[str, ...] = (".jsonl",)) -> list[Path]:
+def is_url(location: Location) -> bool:
+    return "://" in str(location)
+
+
+def expand(locations: Iterable[Location], what: str, suffixes: tuple[str, ...] = (".jsonl",)) -> list[Source]:
     """The files that paths, folders and globs name, each once, in a stable order."""
-    found: dict[Path, Path] = {}
-    for location in locations:
-        path = Path(location)
-        if path.is_dir():
-            files = sorted(
-                file for file in path.rglob("*") if file.name.removesuffix(".gz").endswith(suffixes) and file.is_file()
-            )
-            if not files:
-                raise InputError(f"{path}: no {what} in this folder: it has no {' or '.join(suffixes)} files")
-        elif path.exists():
-            files = [path]
-        elif not (files := sorted(map(Path, glob.glob(str(path), recursive=True)))):
-            raise InputError(f"{path}: no such file or folder; check the path of the {what}")
-        for file in files:
-            found.setdefault(file.resolve(), file)
+    found: dict[str, Source] = {}
+    for location in (os.fspath(item) for item in locations):
+        names, is_folder = _list_remote(location) if is_url(location) else _list_local(location)
+        if is_folder:
+            names = [name for name in names if name.removesuffix(".gz").endswith(suffixes)]
+            if not names:
+                raise InputError(f"{location}: no {what} in this folder: it has no {suffixes[0]} files")
+        if not names:
+            raise InputError(f"{location}: no such file or folder; check the path of the {what}")
+        for source in map(_source, sorted(names)):
+            found.setdefault(source.location, source)
     return list(found.values())
 
 
+def _list_local(location: str) -> tuple[list[str], bool]:
+    if os.path.isdir(location):
+        return [str(path) for path in Path(location).rglob("*") if path.is_file()], True
+    if location == "-" or os.path.exists(location):
+        return [location], False
+    return [name for name in glob.glob(location, recursive=True) if os.path.isfile(name)], False
+
+
+def _source(name: str) -> Source:
+    if is_url(name):
+        return Source(name, name)
+    if name != "-" and os.path.isfile(name):
+        return Source(name, os.path.realpath(name))
+    # A pipe can be read only once, and a file is read to tell its format, to score it and to hash it.
+    descriptor, path = tempfile.mkstemp(prefix="ragtrace-")
+    atexit.register(Path(path).unlink, missing_ok=True)
+    with open(descriptor, "wb") as copy, sys.stdin.buffer if name == "-" else open(name, "rb") as pipe:
+        shutil.copyfileobj(pipe, copy)
+    return Source("standard input" if name == "-" else name, path)
+
+
 @contextmanager
-def opened(path: Path) -> Iterator[BinaryIO]:
-    """The file's content, unpacked if it is gzip."""
+def remote(url: str) -> Iterator[tuple[Any, str]]:
+    """fsspec's file system for a URL, and the path in it. Whatever the store raises becomes one line."""
+    from fsspec.core import url_to_fs  # type: ignore[import-untyped]
+
     try:
-        with path.open("rb") as file:
-            yield cast(BinaryIO, gzip.GzipFile(fileobj=file)) if file.peek(2)[:2] == b"\x1f\x8b" else file
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path}: the gzip data is damaged or cut short; copy the file again") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        yield url_to_fs(url, use_listings_cache=False)
+    except ImportError as error:
+        advice = "pip install 'ragtrace-sdk[aws]'" if url.startswith("s3") else str(error)
+        raise InputError(f"{url}: this kind of storage needs another package: {advice}") from None
+    except Exception as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{url}: {type(error).__name__}: {error}; check the URL and the credentials") from None
 
 
-def blocks(path: Path) -> Iterator[tuple[int, bytes]]:
-    """Blocks of whole lines, each with the number of its first line. Only the last may lack its line end."""
-    line = 1
-    with opened(path) as file:
-        while block := file.read(_BLOCK_BYTES):
-            if not block.endswith(b"\n"):
-                block += file.readline()
-            yield line, block.removeprefix(b"\xef\xbb\xbf") if line == 1 else block
-            line += block.count(b"\n")
+def _list_remote(url: str) -> tuple[list[str], bool]:
+    with remote(url) as (store, path):
+        is_folder = not glob.has_magic(path) and store.isdir(path)
+        paths = store.find(path) if is_folder else [name for name in store.glob(path) if store.isfile(name)]
+        return [store.unstrip_protocol(name) for name in paths], is_folder
 
 
-def head(path: Path) -> bytes:
-    with opened(path) as file:
-        return file.read(4096).removeprefix(b"\xef\xbb\xbf").lstrip()
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _open_remote(url: str) -> BinaryIO:
+    with remote(url) as (store, path):
+        return cast(BinaryIO, io.BufferedReader(store.open(path, "rb", block_size=2**22)))

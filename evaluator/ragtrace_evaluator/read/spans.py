@@ -5,11 +5,11 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import groupby
-from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.rows import objects_in, parse_object
-from ragtrace_evaluator.read.sources import blocks, head, opened
+from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.text import counted
 from ragtrace_exporters.contract import Trace
 from ragtrace_exporters.dialects import read_step
@@ -19,7 +19,9 @@ from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.step import SpanData
 
 
-def read_span_files(paths: Sequence[Path], warnings: list[str], flattener: Flattener | None = None) -> Iterator[Trace]:
+def read_span_files(
+    paths: Sequence[Source], warnings: list[str], flattener: Flattener | None = None
+) -> Iterator[Trace]:
     """The requests in order of their start. A span that stands twice counts once."""
     flattener = flattener or Flattener(privacy=Privacy("context"))
     unused = 0
@@ -47,17 +49,19 @@ def read_span_files(paths: Sequence[Path], warnings: list[str], flattener: Flatt
         )
 
 
-def _spans(path: Path, warnings: list[str]) -> Iterator[SpanData]:
-    start, place = head(path), str(path)
+def _spans(source: Source, warnings: list[str]) -> Iterator[SpanData]:
+    place, reading = str(source), Reading(warnings=warnings)
+    with source.unpacked() as file:
+        start = file.read(400)
     try:
-        if not b"".join(start[:200].split()).startswith(b'{"'):
-            with opened(path) as file:
-                yield from from_protobuf(file.read()) if start else ()
-        elif start.partition(b"\n")[0].strip() == b"{":  # one indented document
-            yield from from_json(parse_object(b"".join(block for _, block in blocks(path)), place))
+        if not b"".join(start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").split()).startswith(b'{"'):
+            with source.unpacked() as file:
+                yield from from_protobuf(file.read()) if start.strip() else ()
+        elif head(source, reading).partition(b"\n")[0].strip() == b"{":  # one indented document
+            yield from from_json(parse_object(b"".join(block for _, block in blocks(source, reading)), place))
         else:
-            for first, block in blocks(path):
-                for place, document in objects_in(block, path, first, warnings):  # noqa: B007  # names an error
+            for first, block in blocks(source, reading):
+                for place, document in objects_in(block, source, first, reading):  # noqa: B007  # names an error
                     yield from from_json(document)
     except BadOtlp as error:
         raise InputError(f"{place}: {error}") from None

@@ -2,43 +2,56 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import trec
-from ragtrace_evaluator.read.rows import convert, objects_in
-from ragtrace_evaluator.read.sources import blocks, head
+from ragtrace_evaluator.read.lines import Reading, blocks, head
+from ragtrace_evaluator.read.results import is_results_row, result_rows
+from ragtrace_evaluator.read.rows import convert, may_be_decomposed, numbered_lines, objects_in, parse_object
+from ragtrace_evaluator.read.sources import Source
+from ragtrace_evaluator.read.tables import format_of
 from ragtrace_exporters.contract import BEHAVIORS, SCHEMA_VERSION, Trace
 
 _BATCH = 512
 _decode_lines = msgspec.json.Decoder(Trace).decode_lines
 
 
-def read_traces(path: Path, warnings: list[str]) -> Iterator[list[Trace]]:
-    """Contract lines or a TREC run, told apart by their content."""
-    start = head(path)
+def kind_of(source: Source, reading: Reading) -> str:
+    """`lines` of the contract, OTLP `spans`, a `trec` run or a `table` of results."""
+    if source.suffix in (".pb", ".binpb", ".protobuf", ".bin"):
+        return "spans"
+    form = format_of(source, reading)
+    start = b"" if form == "xlsx" else head(source, reading)
+    if b"".join(start[:80].split()).startswith((b'{"resourceSpans"', b'{"resource_spans"')):
+        return "spans"
     if trec.is_run(start):
-        yield from batched(trec.read_run(path))
-    else:
-        if b'"first_failed_stage"' in start.partition(b"\n")[0]:
-            raise InputError(f"{path}: holds scored cases, not traces; keep reports out of the trace folder")
-        for line, block in blocks(path):
-            yield _read_block(block, path, line, warnings)
+        return "trec"
+    if form != "jsonl":
+        return "table"
+    try:
+        row = next((parse_object(line, "") for _, line in numbered_lines(source, reading)), {})
+    except InputError:
+        return "lines"
+    if "first_failed_stage" in row:
+        raise InputError(f"{source}: holds scored cases, not traces; keep reports out of the trace folder")
+    return "table" if is_results_row(row, reading) else "lines"
 
 
-def is_span_file(path: Path) -> bool:
-    opening = b"".join(head(path)[:80].split())
-    named = path.name.removesuffix(".gz").endswith((".pb", ".binpb", ".protobuf", ".bin"))
-    return named or opening.startswith((b'{"resourceSpans"', b'{"resource_spans"'))
+def read_traces(source: Source, kind: str, reading: Reading) -> Iterator[list[Trace]]:
+    if kind == "trec":
+        return batched(trec.read_run(source, reading))
+    if kind == "table":
+        return batched(_accepted(result_rows(source, reading), reading))
+    return (read_block(block, source, line, reading) for line, block in blocks(source, reading))
 
 
-def given_traces(items: Iterable[Trace | Mapping[str, Any]]) -> Iterator[list[Trace]]:
+def given_traces(items: Iterable[Trace | Mapping[str, Any]], reading: Reading) -> Iterator[list[Trace]]:
     """Traces that a program hands over directly."""
     rows = (msgspec.to_builtins(item) if isinstance(item, Trace) else item for item in items)
-    return batched(_checked(row, f"trace {number}") for number, row in enumerate(rows, 1))
+    return batched(_accepted(((f"trace {number}", row) for number, row in enumerate(rows, 1)), reading))
 
 
 def batched(traces: Iterable[Trace]) -> Iterator[list[Trace]]:
@@ -47,26 +60,36 @@ def batched(traces: Iterable[Trace]) -> Iterator[list[Trace]]:
         yield batch
 
 
-def _read_block(block: bytes, path: Path, first_line: int, warnings: list[str]) -> list[Trace]:
+def clean_block(block: bytes) -> list[Trace] | None:
+    """The traces of a block in which every line is as it should be."""
     try:
         traces = _decode_lines(block)
-        if not any(map(_fault, traces)):
-            return traces
     except (ValueError, RecursionError):
-        pass
-    # Line by line, to skip what a crash left or to name the row at fault.
-    return [_checked(row, place) for place, row in objects_in(block, path, first_line, warnings)]
+        return None
+    return None if any(map(_fault, traces)) or may_be_decomposed(block) else traces
 
 
-def _checked(row: object, place: str) -> Trace:
-    trace = convert(row, Trace, place)
-    if fault := _fault(trace):
-        raise InputError(f"{place}: {fault}")
-    return trace
+def read_block(block: bytes, source: object, first_line: int, reading: Reading) -> list[Trace]:
+    """At once if possible. Else line by line, to skip what a crash left or to name the row at fault."""
+    traces = clean_block(block)
+    return list(_accepted(objects_in(block, source, first_line, reading), reading)) if traces is None else traces
+
+
+def _accepted(rows: Iterable[tuple[str, object]], reading: Reading) -> Iterator[Trace]:
+    for place, row in rows:
+        try:
+            trace = convert(row, Trace, place)
+            if fault := _fault(trace):
+                raise InputError(f"{place}: {fault}")
+        except InputError as error:
+            reading.reject(error)
+        else:
+            yield trace
 
 
 def _fault(trace: Trace) -> str | None:
-    if (version := trace.schema_version) is not None and str(version).partition(".")[0] != str(SCHEMA_VERSION):
+    version = trace.schema_version
+    if version is not None and version != SCHEMA_VERSION and str(version).partition(".")[0] != str(SCHEMA_VERSION):
         return f"field 'schema_version': this ragtrace reads version {SCHEMA_VERSION}, not {version!r}; upgrade it"
     if (behavior := trace.expected_behavior_observed or trace.behavior) and behavior not in BEHAVIORS:
         field = "expected_behavior_observed" if trace.expected_behavior_observed else "behavior"

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.rows import numbered_lines
+from ragtrace_evaluator.read.sources import Source
 from ragtrace_exporters.contract import Chunk, Trace
 
 
@@ -19,18 +20,18 @@ def is_qrels(start: bytes) -> bool:
     return len(fields) == 4 and fields[1].upper().removeprefix(b"Q").isdigit() and _is_number(fields[3])
 
 
-def read_qrels(path: Path) -> dict[str, dict[str, float]]:
+def read_qrels(source: Source, reading: Reading) -> dict[str, dict[str, float]]:
     topics: dict[str, dict[str, float]] = {}
-    for fields, grade in _rows(path, 4, 3, "topic, iteration, document and grade"):
+    for fields, grade in _rows(source, reading, 4, 3, "topic, iteration, document and grade"):
         topics.setdefault(fields[0], {})[fields[2]] = grade
     return topics
 
 
-def read_run(path: Path) -> Iterator[Trace]:
+def read_run(source: Source, reading: Reading) -> Iterator[Trace]:
     """Ordered as trec_eval orders a run: by score, then by document id, both descending. Ranks are ignored."""
     topics: dict[str, list[tuple[float, str]]] = {}
     tag = None
-    for fields, score in _rows(path, 6, 4, "topic, Q0, document, rank, score and tag"):
+    for fields, score in _rows(source, reading, 6, 4, "topic, Q0, document, rank, score and tag"):
         tag = tag or fields[5]
         topics.setdefault(fields[0], []).append((score, fields[2]))
     for topic, scored in topics.items():
@@ -38,14 +39,17 @@ def read_run(path: Path) -> Iterator[Trace]:
         yield Trace(query_id=topic, config_id=tag, retrieved_chunks=ranking)
 
 
-def _rows(path: Path, width: int, numeric: int, columns: str) -> Iterator[tuple[list[str], float]]:
-    for number, line in numbered_lines(path):
+def _rows(
+    source: Source, reading: Reading, width: int, numeric: int, columns: str
+) -> Iterator[tuple[list[str], float]]:
+    for number, line in numbered_lines(source, reading):
         # Only a line's start marks a comment: document ids may hold a `#`.
         if not line.lstrip().startswith(b"#"):
             fields = line.decode(errors="replace").split()
             if len(fields) < width or not _is_number(fields[numeric]):
-                raise InputError(f"{path}, line {number}: expected the TREC columns {columns}")
-            yield fields, float(fields[numeric])
+                reading.reject(InputError(f"{source}, line {number}: expected the TREC columns {columns}"))
+            else:
+                yield fields, float(fields[numeric])
 
 
 def _first_fields(start: bytes) -> list[bytes]:

@@ -42,7 +42,7 @@ def write_junit(evaluation: Evaluation, file: TextIO) -> None:
     xml.open("testsuites", name="ragtrace")
     for name, scored in evaluation._configs.items():
         facts = {"run_id": run.id, "git_commit": run.git_commit or "", "decision": scored.summary.decision or ""}
-        facts |= {f"sha256 {item.path}": item.sha256 for item in run.inputs}
+        facts |= {f"input {item.path}": item.checksum for item in run.inputs}
         facts |= {f"version {key}": ", ".join(values) for key, values in scored.summary.versions.items()}
         _gate_suite(xml, f"{name}.gate", scored, facts)
         _case_suite(xml, f"{name}.cases", scored, facts)

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from ragtrace_evaluator.errors import InputError, nearest
+from ragtrace_evaluator.read.sources import Location, is_url, remote
 
 if TYPE_CHECKING:
     from ragtrace_evaluator.evaluation import Evaluation
@@ -33,12 +35,20 @@ def check_formats(names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(names or FORMATS))
 
 
-def write_reports(evaluation: "Evaluation", folder: Path, formats: Sequence[str]) -> None:
+def write_reports(evaluation: "Evaluation", folder: Location, formats: Sequence[str]) -> None:
+    if is_url(folder):
+        # An object appears whole or not at all, so each upload is its own atomic replacement.
+        with tempfile.TemporaryDirectory() as local:
+            write_reports(evaluation, local, formats)
+            with remote(str(folder)) as (store, path):
+                for file_name in os.listdir(local):
+                    store.put_file(os.path.join(local, file_name), f"{path.rstrip('/')}/{file_name}")
+        return
     with contextlib.ExitStack() as pending:
         for name in formats:
             file_name, module, function = FORMATS[name]
             write = getattr(import_module(f"{__package__}.{module}"), function)
-            file = pending.enter_context(replacing(folder / file_name))
+            file = pending.enter_context(replacing(Path(folder, file_name)))
             write(evaluation, file)
             file.flush()
 

@@ -39,7 +39,10 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
     baseline, configs = evaluation._baseline, []
     for name, scored in evaluation._configs.items():
         slowest, dearest = views.highest(scored, LATENCY), views.highest(scored, _COST)
-        cases = list(_embedded(scored, baseline, [*slowest, *dearest], _CASE_BYTES // len(evaluation._configs)))
+        review = [item.row for item in scored.summary.judge.review] if scored.summary.judge else []
+        cases = list(
+            _embedded(scored, baseline, [*slowest, *dearest, *review], _CASE_BYTES // len(evaluation._configs))
+        )
         configs.append(
             {
                 "name": name,

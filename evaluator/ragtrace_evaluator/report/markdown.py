@@ -74,6 +74,13 @@ def _config(scored: Scored, baseline: ConfigSummary | None) -> Iterator[str]:
         rules = sorted(summary.gate, key=lambda rule: rule.passed)[:_MOST_ROWS]
         yield "\n".join(f"- [{'x' if rule.passed else ' '}] {markdown(rule.rule)}" for rule in rules)
     yield from _cases(scored)
+    if (judge := summary.judge) and (judge.scored or judge.failed):
+        yield "### Judge"
+        yield _bullets(views.judge_lines(judge))
+        if judge.review:
+            yield _table(
+                ("To review", "Risk", "Claim"), ((r.id, f"{r.risk:.2f}", r.claim or "") for r in judge.review[:10])
+            )
 
     columns = views.slice_columns(summary)
     if slices := views.slice_rows(summary)[:_MOST_ROWS]:
@@ -132,7 +139,8 @@ def _run(summary: Summary) -> str:
         f"Git commit {run.git_commit or 'unknown'}",
         f"ragtrace {run.ragtrace_version}",
     ]
-    lines += [f"{item.role}: {shortened(item.path, 120)}, sha256 {item.sha256}" for item in run.inputs[:12]]
+    lines += views.judge_bill(summary)
+    lines += [f"{item.role}: {shortened(item.path, 120)}, {item.checksum}" for item in run.inputs[:12]]
     return _folded("Run and inputs", _bullets(lines))
 
 

@@ -10,7 +10,7 @@ from rich.text import Text
 from ragtrace_evaluator.decide.summary import ConfigSummary
 from ragtrace_evaluator.evaluation import Evaluation, Scored
 from ragtrace_evaluator.report import views
-from ragtrace_evaluator.report.escape import one_line
+from ragtrace_evaluator.report.escape import one_line, printable
 from ragtrace_evaluator.text import shortened
 
 _STYLES = {"PASS": "green", "ok": "green", "better": "green", "CONDITIONAL_PASS": "yellow", "WARN": "yellow"}
@@ -46,6 +46,13 @@ def show(evaluation: Evaluation, console: Console) -> None:
         _show_metrics(scored, summary.baseline, console)
         _show_slices(scored.summary, console)
         _show_failures(scored, console)
+        if (judge := scored.summary.judge) and (judge.scored or judge.failed):
+            to_review = [
+                f"  review {shortened(r.id, 40)}  risk {r.risk:.2f}  {shortened(r.claim or '', 80)}"
+                for r in judge.review
+            ]
+            for text in (*views.judge_lines(judge), *to_review[:3], *views.judge_bill(summary)):
+                console.print(printable(text).replace("\n", " "))
         for text in scored.summary.skipped_checks:
             console.print(one_line(text), style="dim")
     if summary.decision is not None:

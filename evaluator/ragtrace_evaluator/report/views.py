@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ragtrace_evaluator.decide.gate import formatted
-from ragtrace_evaluator.decide.summary import ConfigSummary, Delta, MetricSummary, RuleResult, SliceSummary
+from ragtrace_evaluator.decide.summary import (
+    ConfigSummary,
+    Delta,
+    JudgeSummary,
+    MetricSummary,
+    RuleResult,
+    SliceSummary,
+    Summary,
+)
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.evaluation import Scored
 from ragtrace_evaluator.measure.metric import Metric
@@ -137,10 +145,13 @@ def worst_first(scored: Scored) -> list[int]:
     change = np.zeros(table.size)
     if pairing is not None:
         change = np.where(pairing.new_unit >= 0, pairing.change[pairing.new_unit], 0)
+    risk = np.nan_to_num(table.column("hallucination_risk"), posinf=0)
     leak = (table.column("acl_leak_count") == 1) | (table.column("secret_leak_count") == 1)
     # A flood of leaks must not push every other kind of failure off the page.
     leak &= np.cumsum(leak) <= 200
-    order: list[int] = np.lexsort((stages, turn, change <= 0, stages == PASS, change >= 0, ~leak)).tolist()
+    order: list[int] = np.lexsort(
+        (stages, turn, -risk * (stages == PASS), change <= 0, stages == PASS, change >= 0, ~leak)
+    ).tolist()
     return order
 
 
@@ -164,3 +175,22 @@ def case_counts(summary: ConfigSummary) -> str:
     if summary.unlabelled_traces:
         parts.append(f"{summary.unlabelled_traces:,} without labels")
     return ", ".join(parts)
+
+
+def judge_lines(judge: JudgeSummary) -> list[str]:
+    role = f"may fail cases at {', '.join(judge.binding)}" if judge.binding else "advises only"
+    counts = f"{judge.scored:,} scored, {judge.failed:,} failed, {judge.not_applicable:,} not applicable"
+    lines = [f"The judge {judge.name} {role}: {counts}"]
+    for name, found in judge.corrected.items():
+        low, high = found.ci95 or (0, 1)
+        lines.append(
+            f"{name}, less the judge's bias: {found.value:.3f} ({low:.3f} to {high:.3f}), if labels were random"
+        )
+    return lines
+
+
+def judge_bill(summary: Summary) -> list[str]:
+    if (bill := summary.judge_cost) is None:
+        return []
+    cost = "unknown" if bill.cost_usd is None else f"${bill.cost_usd:.4f}"
+    return [f"Judge cost, apart from the app's: {cost} for {bill.calls:,} calls; {bill.cached:,} replies were cached"]

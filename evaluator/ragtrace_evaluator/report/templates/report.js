@@ -33,7 +33,7 @@ function claimBlock(claim) {
   const miscited = claim.cited?.length && claim.citation_holds === false;
   return el("div", `claim ${claim.verdict}`,
     el("p", "", claim.text ?? "(text not captured)"),
-    el("p", "muted", pill(claim.verdict), " ", el("span", miscited ? "bad" : "", cited, miscited ? ", which does not support it" : ""),
+    el("p", "muted", pill(claim.verdict), claim.judged ? " by the judge · " : " ", el("span", miscited ? "bad" : "", cited, miscited ? ", which does not support it" : ""),
       claim.evidence_id && ` · evidence in ${claim.evidence_id}`),
     claim.evidence && el("p", "muted", `“${claim.evidence}”`));
 }
@@ -50,6 +50,7 @@ function side(title, item) {
     part(item.observed_behavior && item.observed_behavior !== "answer" ? `Answer (${item.observed_behavior})` : "Answer",
       item.answer !== undefined && lines([item.answer || "(empty)"], "")),
     part("Claim by claim", item.claims?.map(claimBlock)),
+    item.not_judged && el("p", "muted", `Not judged: ${item.not_judged}`),
     chunkTable(item),
     part("Milliseconds", timings.length > 0 && lines([timings.map(([stage, ms]) => `${stage} ${+ms.toFixed(2)}`).join(" · ")], "muted")),
     part("Metrics", lines([Object.entries(item.metrics).filter(([name]) => !/^first_stage|^latency/.test(name))

@@ -1,0 +1,95 @@
+"""Run a judge over answers that people have labelled."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.judge.base import Judge, JudgeInput
+from ragtrace_evaluator.judge.calibration import CALIBRATION_VERSION, Calibration, Disagreement, Target, fit
+from ragtrace_evaluator.measure.refusal import RefusalReader
+from ragtrace_evaluator.read import cells
+from ragtrace_evaluator.read.columns import JUDGED, Columns, key_of
+from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.results import as_trace
+from ragtrace_evaluator.read.rows import convert
+from ragtrace_evaluator.read.sources import Location, expand
+from ragtrace_evaluator.read.tables import SUFFIXES, read_rows
+
+_FEWEST = 2
+_WORDS = dict.fromkeys(("correct", "faithful", "supported", "pass", "good"), True)
+_WORDS |= dict.fromkeys(("incorrect", "wrong", "unfaithful", "unsupported", "hallucinated", "fail", "bad"), False)
+
+
+class Labelled(NamedTuple):
+    id: str
+    item: JudgeInput
+    good: bool
+    column: str
+
+
+def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Reading) -> Calibration:
+    """`metric` is `faithfulness` or `answer_correctness`. By default the columns tell."""
+    rows = list(_read(labels, reading))
+    if len({row.good for row in rows}) < _FEWEST:
+        raise InputError(f"{labels}: needs answers labelled good and answers labelled bad")
+    by_reference = "faithful" not in rows[0].column and any(row.item.expected_answers for row in rows)
+    target: Target = (
+        "answer_correctness"
+        if (by_reference if metric is None else metric == "answer_correctness")
+        else "hallucination_risk"
+    )
+    # `score` shows a judge no refusals, so neither does this.
+    refusals = RefusalReader()
+    shown = [row for row in rows if row.item.answer.strip() and refusals.behavior(row.item.answer) == "answer"]
+    judgements = judge.judge_batch([row.item for row in shown])
+    scored = [
+        (row, found.scores[target])
+        for row, found in zip(shown, judgements, strict=True)
+        if target in found.scores and not found.error
+    ]
+    if len(scored) < _FEWEST:
+        needs = "reference answers" if target == "answer_correctness" else "contexts"
+        reason = next((found.error for found in judgements if found.error), f"it needs a column of {needs}")
+        raise InputError(f"{labels}: the judge gave no {target}: {reason}")
+
+    positive = [row.good == (target == "answer_correctness") for row, _ in scored]
+    default, best, held_out = fit(np.array([score for _, score in scored]), np.array(positive))
+    wrong = [
+        Disagreement(row.id, score, truth, row.item.question, row.item.answer)
+        for (row, score), truth in zip(scored, positive, strict=True)
+        if (score >= best.threshold) != truth
+    ]
+    wrong.sort(key=lambda found: -abs(found.score - best.threshold))
+    sizes = len(scored), len(rows) - len(scored)
+    return Calibration(CALIBRATION_VERSION, judge.name, target, *sizes, best.threshold, default, best, held_out, wrong)
+
+
+def _read(labels: Location, reading: Reading) -> Iterator[Labelled]:
+    for source in expand([labels], "labels", SUFFIXES):
+        columns = Columns(JUDGED, source, reading)
+        for where, row in read_rows(source, columns, reading):
+            place = f"{source}, {where}"
+            try:
+                fields, _ = columns.read(row, place)
+                if "label" not in fields:
+                    raise InputError(f"{place}: has no label; fill in human_label, or give --column label=NAME")
+                word = str(fields["label"]).strip().lower()
+                try:
+                    good = _WORDS[word] if word in _WORDS else cells.flag(word)
+                except ValueError:
+                    raise InputError(
+                        f"{place}: the label {word!r} must be 1 for a good answer or 0 for a bad one"
+                    ) from None
+                chunks, expected = as_trace(fields, {}, place).get("context_chunks"), fields.get("expected_answer", ())
+                item = {
+                    "question": fields.get("question"),
+                    "answer": fields.get("answer", ""),
+                    "context": None if chunks is None else {str(chunk["chunk_id"]): chunk["text"] for chunk in chunks},
+                    "expected_answers": [expected] if isinstance(expected, str) else expected,
+                }
+                column = next(key_of(header) for header, name in columns.recognise(row).items() if name == "label")
+                yield Labelled(str(fields.get("id", where)), convert(item, JudgeInput, place), good, column)
+            except InputError as error:
+                reading.reject(error)

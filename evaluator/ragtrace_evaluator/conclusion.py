@@ -1,0 +1,73 @@
+"""From scored tables to an `Evaluation`: summarise, compare and gate."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ragtrace_evaluator.decide.aggregate import shown_metrics, summarise
+from ragtrace_evaluator.decide.compare import Pairing, compare
+from ragtrace_evaluator.decide.gate import apply_gate, decide
+from ragtrace_evaluator.decide.judged import describe_judging
+from ragtrace_evaluator.decide.rules import Gate
+from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
+from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair
+from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.judge.calibration import Calibration
+from ragtrace_evaluator.provenance import RunRecorder
+from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.scorer import Plan
+from ragtrace_evaluator.table import Table
+
+
+class Terms(NamedTuple):
+    gate: Gate | None
+    named: set[str]
+    """The metrics that the user asked for by name."""
+    calibrations: Sequence[Calibration]
+
+
+def conclude(
+    plan: Plan, tables: dict[str, Table], before: Table | None, terms: Terms, reading: Reading, run: RunRecorder
+) -> Evaluation:
+    warnings, reasons = reading.all_warnings(), []
+
+    def scored(table: Table, pairing: Pairing | None = None) -> Scored:
+        metrics = shown_metrics(table, plan.metrics, terms.named)
+        summary = summarise(table, metrics, plan.corpus is not None)
+        if plan.judging is not None:
+            describe_judging(table, summary, plan.judging, terms.calibrations)
+        found = [
+            *warnings_about(table, plan.golden),
+            *(warnings_about_pair(pairing.baseline, table) if pairing else ()),
+        ]
+        warnings.extend(f"{table.config_id}: {text}" for text in found)
+        return Scored(table, metrics, summary, pairing)
+
+    configs = {name: scored(table, Pairing(before, table) if before else None) for name, table in tables.items()}
+    baseline = scored(before) if before else None
+    for name, config in configs.items():
+        summary = config.summary
+        if config.pairing is not None:
+            summary.comparison = compare(config.pairing, config.metrics)
+        if terms.gate is not None:
+            summary.gate = apply_gate(
+                terms.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing
+            )
+            summary.decision = decide(summary.gate)
+            missed = sorted((rule for rule in summary.gate if not rule.passed), key=lambda rule: not rule.critical)
+            reasons += [f"{name}: {rule.message}" if len(configs) > 1 else rule.message for rule in missed]
+    summaries = {name: config.summary for name, config in configs.items()}
+    spending = getattr(plan.judging and plan.judging.judge, "spending", None)
+    overall = Summary(
+        schema_version=SUMMARY_VERSION,
+        decision=decide(rule for summary in summaries.values() for rule in summary.gate) if terms.gate else None,
+        reasons=reasons,
+        configs=summaries,
+        baseline=baseline.summary if baseline else None,
+        comparison=next(iter(summaries.values())).comparison,
+        warnings=warnings,
+        run=run.result(),
+        judge_cost=JudgeCost(spending.calls, spending.cached, spending.cost_usd) if spending else None,
+        skipped_lines=reading.skipped,
+        columns=reading.chosen,
+    )
+    return Evaluation(overall, configs, baseline)

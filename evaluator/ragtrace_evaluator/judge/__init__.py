@@ -1,0 +1,1 @@
+"""Judge answers claim by claim. One interface, several back ends."""

@@ -1,0 +1,106 @@
+"""A judge against people's labels: how far they agree, the best threshold, and a rate corrected for its bias."""
+
+import math
+from typing import Literal
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from ragtrace_evaluator.decide.statistics import Z
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.measure.ranking import Column
+from ragtrace_evaluator.read.sources import Source
+
+CALIBRATION_VERSION = 1
+_FOLDS = 10
+
+Target = Literal["hallucination_risk", "answer_correctness"]
+
+
+class Agreement(Struct):
+    """A positive is a score at or above the threshold: a hallucination, or a correct answer."""
+
+    threshold: float
+    agreement: float
+    kappa: float | None
+    true_positives: int
+    false_positives: int
+    false_negatives: int
+    true_negatives: int
+
+
+class Disagreement(Struct):
+    id: str
+    score: float
+    people_say: bool
+    question: str | None
+    answer: str
+
+
+class Calibration(Struct):
+    schema_version: int
+    judge: str
+    metric: Target
+    n: int
+    not_judged: int
+    threshold: float
+    default: Agreement
+    best: Agreement
+    held_out: Agreement
+    """Each label against a threshold that was chosen without it: what to expect on new answers."""
+    disagreements: list[Disagreement]
+
+    def corrected(self, positives: int, n: int) -> tuple[float, tuple[float, float]]:
+        """Prediction-powered inference: the judge's rate, plus its mean error on the labelled sample.
+
+        Both are taken at 0.5. The best threshold was fitted to the same labels, which makes the interval too narrow.
+        """
+        missed, spurious, labelled = self.default.false_negatives, self.default.false_positives, self.n
+        value = positives / n + (missed - spurious) / labelled
+        # Half a count is added to each kind of outcome, so that few errors or none do not claim certainty.
+        rate, up, down = (positives + 0.5) / (n + 1), (missed + 0.5) / (labelled + 2), (spurious + 0.5) / (labelled + 2)
+        half = Z * math.sqrt(rate * (1 - rate) / n + (up + down - (up - down) ** 2) / labelled)
+        low, value, high = (min(max(bound, 0.0), 1.0) for bound in (value - half, value, value + half))
+        return value, (low, high)
+
+
+def fit(scores: Column, labels: np.typing.NDArray[np.bool_]) -> tuple[Agreement, Agreement, Agreement]:
+    """The agreement at 0.5, at the best threshold, and held out."""
+    best, fold = _best_threshold(scores, labels), np.arange(len(scores)) % _FOLDS
+    thresholds = np.array([_best_threshold(scores[fold != k], labels[fold != k]) for k in range(_FOLDS)])
+    return (
+        _agreement(0.5, scores >= 0.5, labels),
+        _agreement(best, scores >= best, labels),
+        _agreement(best, scores >= thresholds[fold], labels),
+    )
+
+
+def _best_threshold(scores: Column, labels: np.typing.NDArray[np.bool_]) -> float:
+    """The one with the highest kappa. Of equals, the nearest to 0.5."""
+    levels = np.unique(scores)
+    options = np.array(sorted([0.5, *((levels[1:] + levels[:-1]) / 2)], key=lambda threshold: abs(threshold - 0.5)))
+    n, positives = len(scores), int(labels.sum())
+    said = n - np.searchsorted(np.sort(scores), options)
+    hits = positives - np.searchsorted(np.sort(scores[labels]), options)
+    chance = (said * positives + (n - said) * (n - positives)) / n**2
+    kappa = ((n - said - positives + 2 * hits) / n - chance) / np.maximum(1 - chance, 1e-12)
+    return float(options[np.argmax(kappa.round(12))])
+
+
+def _agreement(threshold: float, said: np.typing.NDArray[np.bool_], labels: np.typing.NDArray[np.bool_]) -> Agreement:
+    agreement = float((said == labels).mean())
+    chance = float(said.mean() * labels.mean() + (1 - said.mean()) * (1 - labels.mean()))
+    counts = (int(found.sum()) for found in (said & labels, said & ~labels, ~said & labels, ~said & ~labels))
+    return Agreement(threshold, agreement, (agreement - chance) / (1 - chance) if chance < 1 else None, *counts)
+
+
+def read_calibration(source: Source) -> Calibration:
+    with source.unpacked() as file:
+        try:
+            calibration = msgspec.json.decode(file.read(), type=Calibration)
+        except msgspec.DecodeError as error:
+            raise InputError(f"{source}: is not a calibration ({error}); make one with `ragtrace calibrate`") from None
+    if calibration.schema_version > CALIBRATION_VERSION:
+        raise InputError(f"{source}: is a calibration of version {calibration.schema_version}; upgrade ragtrace")
+    return calibration

@@ -1,0 +1,43 @@
+"""From `--judge` to a judge."""
+
+from typing import Any
+
+from ragtrace_evaluator.errors import InputError, nearest
+from ragtrace_evaluator.judge.base import Judge
+
+_KINDS = ("none", "local", "nli", "openai", "bedrock")
+
+
+def make_judge(spec: str, **options: Any) -> Judge | None:
+    """`none`, `local`, `nli:MODEL`, `openai:MODEL`, `bedrock:MODEL`, or `module:name` for a judge of your own.
+
+    The options are for `openai` and `bedrock`: base_url, region, api_key_env, params, concurrency, timeout,
+    cache, price, budget_usd, dry_run and progress.
+    """
+    kind, _, model = spec.partition(":")
+    if kind in ("openai", "bedrock") and model:
+        from ragtrace_evaluator.judge.llm.judge import LlmJudge
+
+        return LlmJudge(kind, model, **options)
+    if spec == "none":
+        return None
+    if spec == "local":
+        from ragtrace_evaluator.judge.local import LocalJudge
+
+        return LocalJudge()
+    if kind == "nli" and model:
+        from ragtrace_evaluator.judge.nli import NliJudge
+
+        return NliJudge(model)
+    if kind in _KINDS or not model or not model.isidentifier():
+        hint = nearest(kind, set(_KINDS) - {kind})
+        raise InputError(
+            f"--judge {spec}: use none, local, nli:MODEL, openai:MODEL, bedrock:MODEL or module:name{hint}"
+        )
+    from ragtrace_evaluator.loading import load_attribute
+
+    found = load_attribute(spec)
+    judge = found() if isinstance(found, type) else found
+    if not isinstance(judge, Judge):
+        raise InputError(f"--judge {spec}: is not a ragtrace_evaluator.Judge")
+    return judge

@@ -1,0 +1,127 @@
+"""Decide which cases a judge sees, and put its judgements into them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement
+from ragtrace_evaluator.measure.case import Case, CheckedClaim
+
+JUDGE_FAILED = "the judge failed"
+STAGE_OF_METRIC = {
+    "faithfulness": "faithfulness",
+    "hallucination_rate": "faithfulness",
+    "hallucination_risk": "faithfulness",
+    "critical_hallucination_count": "faithfulness",
+    "citation_support": "citation",
+    "answer_correctness": "correctness",
+    "binary_correctness": "correctness",
+}
+"""A gate that names one of these lets the judge fail cases at that stage."""
+
+
+@dataclass(frozen=True)
+class Judging:
+    judge: Judge
+    binding: Mapping[str, float] = field(default_factory=dict)
+    """The stages that the judge may fail, each with its threshold. Elsewhere it only advises."""
+    needs_inputs: bool = True
+    """Whether an answer with neither context text nor a reference is of no use to this judge."""
+
+    def apply(self, cases: Sequence[Case], notes: Counter[str], examples: dict[str, str]) -> None:
+        chosen = [(case, item) for case in cases if (item := self._prepare(case, notes))]
+        judgements = self.judge.judge_batch([item for _, item in chosen]) if chosen else []
+        for (case, item), judgement in zip(chosen, judgements, strict=True):
+            fault = judgement.error or _fault(judgement, item)
+            if fault:
+                case.not_judged = f"{JUDGE_FAILED}: {fault}"
+                examples.setdefault("judge_failed", fault)
+            else:
+                self._take(case, judgement)
+            notes["judge_failed" if fault else "judge_scored"] += 1
+
+    def _prepare(self, case: Case, notes: Counter[str]) -> JudgeInput | None:
+        trace = case.trace
+        if case.failed or case.refused or case.empty:
+            notes["judge_not_applicable"] += 1
+            return None
+        altered = trace.altered or {}
+        context, reason = None, None
+        if case.violations:
+            reason = "its evidence is inadmissible"
+        elif trace.answer is None or "answer" in altered:
+            reason = f"the answer was {altered.get('answer', 'not captured')}"
+        else:
+            context, reason = _context(case)
+        if reason:
+            case.not_judged = reason
+            notes[f"not_evaluable:{reason}"] += 1
+        if case.violations or trace.answer is None or "answer" in altered:
+            return None
+        expected = case.golden.expected_answer if case.golden and case.expected == "answer" else None
+        references = tuple(
+            text for text in ([expected] if isinstance(expected, str) else expected or ()) if text.strip()
+        )
+        if context is None and not references and self.needs_inputs:
+            return None
+        statements = None
+        if case.claims and "claims" not in altered and all(claim.text for claim in case.claims):
+            statements = [Statement(claim.text or "", claim.cited) for claim in case.claims]
+        question = (None if "question" in altered else trace.question) or (
+            case.golden.question if case.golden else None
+        )
+        return JudgeInput(question, trace.answer, context, references, tuple(case.citations or ()), statements)
+
+    def _take(self, case: Case, judgement: Judgement) -> None:
+        scores, own = dict(judgement.scores), case.claims or []
+        claims = [replace(claim, judged=True) for claim in judgement.claims or ()]
+        risk, threshold = scores.get("hallucination_risk"), self.binding.get("faithfulness", 0.5)
+        if claims and risk is not None and threshold != 0.5:
+            _set_verdicts(claims, risk >= threshold)
+        if own and all(claim.verdict != "unknown" for claim in own):
+            # The ledger has settled every claim, and a guess beside it would only confuse.
+            scores["hallucination_risk"] = float(any(claim.verdict != "supported" for claim in own))
+        elif own and len(own) == len(claims):
+            pairs = zip(own, claims, strict=True)
+            case.claims = [
+                replace(new, answer_point=old.answer_point) if old.verdict == "unknown" else old for old, new in pairs
+            ]
+        elif claims:
+            case.claims = claims
+        elif judgement.claims == []:
+            case.not_judged = "the answer makes no claim that could be checked"
+            scores.pop("hallucination_risk", None)
+        case.scores, case.binding = scores, self.binding
+
+
+def _context(case: Case) -> tuple[dict[str, str] | None, str | None]:
+    """The whole context, or why there is none. A part is never judged as if it were the whole."""
+    if case.context is None:
+        return None, "the trace does not record the context"
+    if not case.corpus and case.context and getattr((case.trace.context_chunks or ())[0], "text", None) is None:
+        return None, "the context's text was not captured; use capture='context' or --corpus"
+    texts = case.context_texts()
+    if None in texts.values():
+        return None, "the context's text is missing, masked, or not what the trace hashed"
+    if any("cut by a length limit" in text or "has gaps" in text for text in case.trace.warnings or ()):
+        return None, "the context may have been cut"
+    return {name: text or "" for name, text in texts.items()}, None
+
+
+def _fault(judgement: Judgement, item: JudgeInput) -> str | None:
+    if judgement.claims is None and not judgement.scores and item.context is not None:
+        return "it gave no verdict and no score"
+    return next(
+        (f"{name} is {value}, outside 0 to 1" for name, value in judgement.scores.items() if not 0 <= value <= 1), None
+    )
+
+
+def _set_verdicts(claims: list[CheckedClaim], flagged: bool) -> None:
+    """Make the claims agree with a calibrated threshold on the whole answer's risk."""
+    if not flagged:
+        for claim in claims:
+            claim.verdict = "supported"
+    elif all(claim.verdict == "supported" for claim in claims):
+        max(claims, key=lambda claim: claim.risk or 0).verdict = "unsupported"

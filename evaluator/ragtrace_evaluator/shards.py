@@ -1,0 +1,152 @@
+"""Split traces into shards, score those here, in processes or on a Dask cluster, and merge the tables."""
+
+import gc
+import multiprocessing
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ragtrace_evaluator.errors import InputError, require
+from ragtrace_evaluator.inputs import TraceInput
+from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.ranges import can_split, read_range
+from ragtrace_evaluator.scorer import Plan, Scorer
+from ragtrace_evaluator.table import Table
+
+_SHARD_BYTES = (2**16, 32 * 2**20)
+_WORTH_PROCESSES = 24 * 2**20
+_MOST_BY_DEFAULT = 8
+
+
+@dataclass(frozen=True)
+class Workers:
+    jobs: int | None = None
+    """None takes the cores for large input where processes can fork, and 0 does so everywhere."""
+    scheduler: str | None = None
+    progress: Callable[[int], object] | None = None
+
+
+class Shard(NamedTuple):
+    traces: TraceInput
+    span: tuple[int, int] | None = None
+    """The lines that start within these bytes of the one file."""
+
+
+class Scores(NamedTuple):
+    tables: dict[str, Table]
+    reading: Reading
+
+
+def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) -> dict[str, Table]:
+    """A table per config. Shards merge in order, so the result does not depend on how the work was split."""
+    scorer, sizes = Scorer(plan), [source.size for source, _ in traces.files]
+    jobs = _jobs(workers.jobs, sum(sizes))
+    if not plan.can_be_shared or not sizes or (jobs == 1 and workers.scheduler is None):
+        for batch in traces.batches(reading):
+            scorer.add(batch)
+            if workers.progress is not None:
+                workers.progress(len(batch))
+    else:
+        shards = list(_split(traces, sizes, jobs, reading))
+        options = Reading(reading.encoding, reading.columns, reading.skip_bad_lines)
+        address = workers.scheduler
+        for part in (
+            _on_cluster(plan, shards, options, address) if address else _in_processes(plan, shards, options, jobs)
+        ):
+            reading.absorb(part.reading)
+            scorer.merge(part.tables.values())
+            if workers.progress is not None:
+                workers.progress(sum(table.size for table in part.tables.values()))
+    if not scorer.tables:
+        raise traces.nothing()
+    return scorer.finish()
+
+
+def score_shard(plan: Plan, shard: Shard, options: Reading) -> Scores:
+    scorer, reading = Scorer(plan), Reading(options.encoding, options.columns, options.skip_bad_lines)
+    whole = shard.traces
+    for batch in whole.batches(reading) if shard.span is None else read_range(whole.files[0][0], *shard.span, reading):
+        scorer.add(batch)
+    return Scores(scorer.tables, reading)
+
+
+def _jobs(asked: int | None, size: int) -> int:
+    if asked:
+        return asked
+    # Without fork, a worker imports the caller's script again, which only the CLI is known to bear.
+    if (
+        size < _WORTH_PROCESSES
+        or (asked is None and sys.platform != "linux")
+        or multiprocessing.current_process().daemon
+    ):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_BY_DEFAULT)
+
+
+def _split(traces: TraceInput, sizes: list[int], jobs: int, reading: Reading) -> Iterator[Shard]:
+    step = min(max(sum(sizes) // (8 * jobs) + 1, _SHARD_BYTES[0]), _SHARD_BYTES[1])
+    for (source, kind), size in zip(traces.files, sizes, strict=True):
+        one = TraceInput(str(source), [(source, kind)])
+        if kind == "lines" and size > step and can_split(source, reading):
+            yield from (Shard(one, (start, min(start + step, size))) for start in range(0, size, step))
+        elif kind != "spans":
+            yield Shard(one)
+    if span_files := [file for file in traces.files if file[1] == "spans"]:
+        yield Shard(TraceInput(traces.name, span_files))
+
+
+_worker_plan: Plan
+
+
+def _start_worker(plan: Plan) -> None:
+    global _worker_plan
+    _worker_plan = plan
+    # Scoring makes no cycles worth the search, and a search would copy every page shared with the parent.
+    gc.freeze()
+    gc.set_threshold(200_000)
+
+
+def _work(shard: Shard, options: Reading) -> Scores:
+    return score_shard(_worker_plan, shard, options)
+
+
+def _in_processes(plan: Plan, shards: list[Shard], options: Reading, jobs: int) -> Iterable[Scores]:
+    # Object stores' clients run an event loop, which does not survive a fork.
+    forks = sys.platform == "linux" and not any(
+        source.is_remote for shard in shards for source, _ in shard.traces.files
+    )
+    context = multiprocessing.get_context("fork" if forks else "spawn")
+    pool = ProcessPoolExecutor(min(jobs, len(shards)), context, _start_worker, (plan,))
+    try:
+        yield from pool.map(_work, shards, [options] * len(shards))
+    except BrokenProcessPool:
+        raise InputError("a worker process died, perhaps for lack of memory; try a smaller --jobs") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(plan: Plan, shards: list[Shard], options: Reading, address: str) -> Iterable[Scores]:
+    distributed = require("distributed", "cluster", "--scheduler")
+    cloudpickle = require("cloudpickle", "cluster", "--scheduler")
+    for metric in plan.metrics:
+        if metric.layer == "custom" and metric.measure and (module := sys.modules.get(metric.measure.__module__)):
+            cloudpickle.register_pickle_by_value(module)  # the workers need not have the user's file
+    try:
+        client = distributed.Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {address}: cannot connect: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise InputError(f"--scheduler {address}: has no workers; start some with `dask worker`") from None
+        # As a task, and not scattered, the plan can be made again when the worker that held it dies.
+        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(plan), pure=False)
+        pending = [client.submit(score_shard, shared, shard, options, pure=False) for shard in shards][::-1]
+        while pending:
+            yield pending.pop().result()
