@@ -1,6 +1,7 @@
 """Trace each stage of a RAG app as OpenTelemetry spans. Importing this changes nothing until `configure`."""
 
 from ragtrace._configure import configure, flush
+from ragtrace._feedback import feedback, is_replay
 from ragtrace._handle import Span, bind, current_trace_id, record
 from ragtrace._stages import (
     build_context,
@@ -26,10 +27,12 @@ __all__ = [
     "configure",
     "current_trace_id",
     "embed",
+    "feedback",
     "flush",
     "fuse",
     "generate",
     "guardrail",
+    "is_replay",
     "losses",
     "mask_pii",
     "record",

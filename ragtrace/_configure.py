@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from ragtrace import _state
+from ragtrace_exporters.contract import REPLAY_VARIABLE
 from ragtrace_exporters.losses import count_loss
 
 if TYPE_CHECKING:
@@ -97,6 +98,10 @@ def redirected(receiver: "Callable[[Trace], object]") -> Iterator[None]:
             inside.retire()
 
 
+def configured_id() -> str | None:
+    return None if _settings is None or _settings.config_id is None else str(_settings.config_id)
+
+
 def _apply(settings: "Settings") -> None:
     from ragtrace._runtime import start
 
@@ -105,7 +110,7 @@ def _apply(settings: "Settings") -> None:
         if _receiver is not None:
             runtime = start(settings.redirected_to(_receiver))
         else:
-            disabled = _flag("RAGTRACE_DISABLED", False) or _flag("OTEL_SDK_DISABLED", False)
+            disabled = any(_flag(name, False) for name in ("RAGTRACE_DISABLED", "OTEL_SDK_DISABLED", REPLAY_VARIABLE))
             runtime = None if disabled else start(settings)
         previous, _state.runtime, _state.decided, _settings = _state.runtime, runtime, True, settings
     if previous is not None:

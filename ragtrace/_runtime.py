@@ -2,8 +2,11 @@
 
 import functools
 import inspect
+import os
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from types import FrameType
 from typing import Any, cast
 
@@ -18,11 +21,15 @@ from ragtrace._handle import NO_SPAN, F, Span
 from ragtrace._span import LiveSpan, Recorder
 from ragtrace._spec import Spec
 from ragtrace._tracer import LeanSpan, private_random, tracer_for
+from ragtrace_exporters.attributes import FEEDBACK
+from ragtrace_exporters.contract import Feedback
 from ragtrace_exporters.exporter import TraceExporter
+from ragtrace_exporters.jsontext import dumps
 from ragtrace_exporters.losses import count_loss
 from ragtrace_exporters.otlp.send import OtlpSender, endpoint_in_environment
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.sink import JsonlSink, feedback_beside
 from ragtrace_exporters.step import Step
 
 
@@ -40,6 +47,8 @@ class Settings:
     prices: Mapping[str, Mapping[str, float]] | None
     tracer_provider: trace.TracerProvider | None
     flush_each_request: bool
+    overheard: trace.TracerProvider | None = None
+    """A provider whose spans go into the lines, though ours are not made in it."""
 
     def redirected_to(self, receiver: Callable[..., object]) -> "Settings":
         private = TracerProvider(sampler=ALWAYS_ON, shutdown_on_exit=False)
@@ -49,6 +58,7 @@ class Settings:
             traces_by_default=False,
             otlp_endpoint=None,
             tracer_provider=private,
+            overheard=self.tracer_provider or trace.get_tracer_provider(),
             sample_rate=1.0,
             capture="context",
         )
@@ -94,13 +104,17 @@ def start(settings: Settings) -> "Runtime | None":
             sample_rate=settings.sample_rate,
         )
 
+    if exporter is not None and isinstance(settings.overheard, TracerProvider):
+        settings.overheard.add_span_processor(exporter)
     processors = [processor for processor in (exporter, sender) if processor is not None]
     tracer, provider = tracer_for(host if isinstance(host, TracerProvider) else None, processors)
     after_request = None
     if settings.flush_each_request and (sender or hosted):
         after_request = functools.partial(sender.force_flush if sender else provider.force_flush, 2000)
     recorder = Recorder(tracer, privacy, prices, config_id, versions, after_request, sender is not None)
-    return Runtime(recorder, settings.sample_rate, provider, exporter, sender)
+    on_disk = isinstance(traces, str | os.PathLike)
+    feedback_sink = JsonlSink(feedback_beside(Path(traces))) if on_disk else None
+    return Runtime(recorder, settings.sample_rate, provider, exporter, sender, feedback_sink)
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +124,7 @@ class Runtime:
     provider: TracerProvider
     exporter: TraceExporter | None
     sender: OtlpSender | None
+    feedback_sink: JsonlSink | None
 
     def call(self, spec: Spec, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         span = self._begin(spec)
@@ -165,6 +180,17 @@ class Runtime:
 
         return cast(F, bound_async if inspect.iscoroutinefunction(function) else bound)
 
+    def feedback(self, item: Feedback) -> bool:
+        self.recorder.privacy.apply_to_feedback(item)
+        written = self.feedback_sink is not None and self.feedback_sink.write(item)
+        if self.recorder.sends or (self.feedback_sink is None and self.exporter is None):
+            attributes = {FEEDBACK: dumps(item).decode()}
+            self.recorder.tracer.start_span(
+                "feedback", Context(), attributes=attributes, start_time=time.time_ns()
+            ).end()
+            return True
+        return written
+
     def flush(self, timeout: float) -> bool:
         return bool(self.provider.force_flush(int(timeout * 1000)))
 
@@ -174,6 +200,8 @@ class Runtime:
             self.exporter.stop_accepting()
         if self.sender is not None:
             self.sender.shutdown()
+        if self.feedback_sink is not None:
+            self.feedback_sink.close()
 
     def _begin(self, spec: Spec) -> LiveSpan:
         is_request = spec.stage == "request"

@@ -7,6 +7,7 @@ from ragtrace_evaluator.decide.aggregate import shown_metrics, summarise
 from ragtrace_evaluator.decide.compare import Pairing, compare
 from ragtrace_evaluator.decide.gate import apply_gate, decide
 from ragtrace_evaluator.decide.judged import describe_judging
+from ragtrace_evaluator.decide.outputs import compare_outputs
 from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair
@@ -48,6 +49,7 @@ def conclude(
         summary = config.summary
         if config.pairing is not None:
             summary.comparison = compare(config.pairing, config.metrics)
+            summary.comparison.outputs = compare_outputs(config.pairing)
         if terms.gate is not None:
             summary.gate = apply_gate(
                 terms.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing

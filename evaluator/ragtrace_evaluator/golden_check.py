@@ -74,6 +74,8 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
     labelled = bool(case.expected_chunk_ids or case.reference_texts) or any(
         grade > 0 for grade in (case.relevance or {}).values()
     )
+    if (case.metadata or {}).get("reviewed") is False:
+        yield Problem(False, "field 'reviewed': the case is a draft; label it, and set this to true")
     if not (case.question or "").strip():
         yield Problem(True, "field 'question': is empty; write the question")
     if behavior == "answer" and not labelled:

@@ -8,12 +8,13 @@ from typing import Any
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.corpus import Corpus, given_corpus, read_corpus
+from ragtrace_evaluator.read.feedback import files_beside, read_feedback
 from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet, given_golden, labels_in_results, read_golden
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location, Source, expand
 from ragtrace_evaluator.read.tables import SUFFIXES
 from ragtrace_evaluator.read.traces import batched, given_traces, kind_of, read_traces
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import Feedback, Trace
 
 Traces = Location | Iterable[Location] | Iterable[Trace | Mapping[str, Any]]
 Golden = Location | Iterable[GoldenCase | Mapping[str, Any]]
@@ -48,6 +49,8 @@ class Inputs:
     reading: Reading = field(default_factory=Reading)
     files: list[tuple[str, Source]] = field(default_factory=list)
 
+    feedback: dict[str, Feedback] = field(default_factory=dict)
+
     def sources(self, locations: Iterable[Location], role: str, suffixes: tuple[str, ...] = SUFFIXES) -> list[Source]:
         found = expand(locations, role, suffixes)
         self.files += [(role, source) for source in found]
@@ -75,6 +78,9 @@ class Inputs:
         if not isinstance(first, str | os.PathLike):
             return TraceInput(role, [], chain([first], items))
         sources = self.sources([first, *items], role, (".jsonl", ".ndjson", ".pb", ".binpb"))
-        return TraceInput(
-            ", ".join(map(str, sources[:3])), [(source, kind_of(source, self.reading)) for source in sources]
-        )
+        files = [(source, kind_of(source, self.reading)) for source in sources]
+        named = [source.location for source, kind in files if kind == "feedback"]
+        beside = [path for path in files_beside(sources) if str(path) not in named]
+        rated = [*(source for source, kind in files if kind == "feedback"), *self.sources(beside, "feedback")]
+        self.feedback |= read_feedback(rated, self.reading)
+        return TraceInput(", ".join(map(str, sources[:3])), [file for file in files if file[1] != "feedback"])

@@ -10,19 +10,23 @@ from ragtrace_evaluator.inputs import Inputs, Traces
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import Joiner, Rules
 from ragtrace_evaluator.pipeline import evaluate
+from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_exporters.contract import Trace
 
 _MOST = 10
 
 
-def joined_cases(traces: Traces, golden: str | None, corpus: str | None, reading: Reading) -> Iterator[Case]:
+def joined_cases(
+    traces: Traces, golden: GoldenSet | str | None, corpus: str | None, reading: Reading
+) -> Iterator[Case]:
     inputs = Inputs(reading)
     given = inputs.traces(traces)
-    labels = inputs.golden(golden) if golden else inputs.labels_of(given)
+    labels = inputs.golden(golden) if isinstance(golden, str) else golden or inputs.labels_of(given)
     joiner = Joiner(inputs.corpus(corpus) if corpus else None, Rules())
     for batch in given.batches(reading):
         for trace in batch:
+            trace.feedback = inputs.feedback.get(str(trace.trace_id), trace.feedback)
             position = labels.find(trace) if labels else -1
             case = joiner.join(trace, labels[position] if labels and position >= 0 else None)
             joiner.examine(case)

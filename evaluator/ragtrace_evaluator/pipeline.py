@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ragtrace_evaluator.conclusion import Terms, conclude
 from ragtrace_evaluator.decide.gate import LEAK_METRICS
 from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.evaluation import Evaluation
-from ragtrace_evaluator.inputs import Chunks, Golden, Inputs, Traces
+from ragtrace_evaluator.inputs import Chunks, Golden, Inputs, TraceInput, Traces
 from ragtrace_evaluator.judge.base import Judge
 from ragtrace_evaluator.judge.calibration import Calibration, read_calibration
 from ragtrace_evaluator.judge.choose import make_judge
@@ -79,6 +79,76 @@ def evaluate(
     Raises:
         InputError: An input is missing or malformed. The message names the file, the row and the fix.
     """
+    job = prepare(
+        traces,
+        golden=golden,
+        corpus=corpus,
+        gate=gate,
+        baseline=baseline,
+        metrics=metrics,
+        slice_by=slice_by,
+        min_grade=min_grade,
+        refusal_phrases=refusal_phrases,
+        required_versions=required_versions,
+        answer_schema=answer_schema,
+        judge=judge,
+        calibration=calibration,
+        columns=columns,
+        encoding=encoding,
+        skip_bad_lines=skip_bad_lines,
+        jobs=jobs,
+        scheduler=scheduler,
+        formats=formats,
+        progress=progress,
+    )
+    tables, before = score(job.plan, job.traces, job.reading, job.workers), None
+    if isinstance(job.baseline, TraceInput):
+        before = _baseline_table(tables, None, score(job.plan, job.baseline, job.reading, job.workers))
+    elif job.baseline is not None:
+        before = _baseline_table(tables, job.baseline, None)
+    evaluation = conclude(job.plan, tables, before, job.terms, job.reading, job.run)
+    if out is not None:
+        write_reports(evaluation, out, check_formats(_listed(formats)))
+    return evaluation
+
+
+class Job(NamedTuple):
+    """Everything but the traces, read and checked."""
+
+    plan: Plan
+    traces: TraceInput
+    baseline: TraceInput | str | None
+    terms: Terms
+    reading: Reading
+    workers: Workers
+    run: RunRecorder
+
+
+def prepare(
+    traces: Traces,
+    *,
+    golden: Golden | None = None,
+    corpus: Chunks | None = None,
+    gate: Location | Mapping[str, Any] | None = None,
+    baseline: Traces | None = None,
+    metrics: str | Iterable[str] | None = None,
+    slice_by: Iterable[str] = (),
+    min_grade: float = 1,
+    refusal_phrases: RefusalPhrases = (),
+    required_versions: Iterable[str] = (),
+    answer_schema: Location | Mapping[str, Any] | None = None,
+    judge: str | Judge = "local",
+    calibration: Location | Iterable[Location] = (),
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    skip_bad_lines: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    timed: bool = False,
+    formats: str | Iterable[str] | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> Job:
+    """Takes the arguments of `evaluate`. With `timed`, the tables keep each request's time."""
     inputs = Inputs(Reading(encoding, dict(columns or {}), skip_bad_lines))
     chosen_formats = check_formats(_listed(formats))
     rules = None if gate is None else _read_gate(gate, inputs)
@@ -107,22 +177,17 @@ def evaluate(
         list(dict.fromkeys([*_listed(slice_by), *(group.dimension for group in (rules.slices if rules else ()))])),
         keep_details=chosen_formats != ["json"],
         keep_identities=baseline is not None,
+        keep_times=timed,
+        feedback=inputs.feedback,
         judging=_judging(judge, chosen, rules, calibrations),
         calibrated=[found.metric for found in calibrations],
     )
     if rules is not None:
         _check_must_pass(rules, plan)
 
-    workers, run = Workers(jobs, scheduler, progress), RunRecorder(inputs.files)
-    tables, before = score(plan, given, inputs.reading, workers), None
-    if baseline is not None:
-        own = score(plan, given_baseline, inputs.reading, workers) if given_baseline else None
-        before = _baseline_table(tables, baseline_id, own)
-    explicit = {metric.name for name in named if (metric := catalog.find(name))}
-    evaluation = conclude(plan, tables, before, Terms(rules, explicit, calibrations), inputs.reading, run)
-    if out is not None:
-        write_reports(evaluation, out, chosen_formats)
-    return evaluation
+    terms = Terms(rules, {metric.name for name in named if (metric := catalog.find(name))}, calibrations)
+    workers = Workers(jobs, scheduler, progress)
+    return Job(plan, given, given_baseline or baseline_id, terms, inputs.reading, workers, RunRecorder(inputs.files))
 
 
 def _judging(

@@ -1,8 +1,8 @@
 """The one scorer: batches of traces in, a table per config out."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
@@ -18,8 +18,10 @@ from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.table import Identity, Labels, Table
 from ragtrace_evaluator.text import normalised
-from ragtrace_exporters.contract import Trace
+from ragtrace_evaluator.times import seconds_of
+from ragtrace_exporters.contract import Feedback, Trace
 
+TIME = "timestamp"
 DEFAULT_CONFIG = "default"
 _BUILT_IN_DIMENSIONS = ("tag", "difficulty", "intent")
 _STAGE_NUMBERS = {stage: number for number, stage in enumerate(STAGES)}
@@ -38,6 +40,8 @@ class Plan:
     """Attributes to slice by, beside tag, difficulty and intent."""
     keep_details: bool = True
     keep_identities: bool = False
+    keep_times: bool = False
+    feedback: Mapping[str, Feedback] = field(default_factory=dict)
     judging: Judging | None = None
     calibrated: Sequence[str] = ()
     """The metrics whose rates are to be corrected."""
@@ -62,6 +66,9 @@ class Scorer:
 
     def add(self, traces: list[Trace]) -> None:
         golden, join = self._plan.golden, self._joiner.join
+        if rated := self._plan.feedback:
+            for trace in traces:
+                trace.feedback = rated.get(str(trace.trace_id), trace.feedback)
         if len({trace.config_id for trace in traces}) > 1:
             traces = sorted(traces, key=_config_of)
         for config_id, same in groupby(traces, key=_config_of):
@@ -115,6 +122,8 @@ class Scorer:
             columns |= ranking.columns(cases, self._ranking, plan.golden is not None and plan.golden.is_trec)
         if self._timed:
             columns |= operations.latency_columns(cases)
+        if plan.keep_times:
+            columns[TIME] = _times(table, cases)
         table.append(columns, len(cases))
         table.case.extend(positions)
         table.failed.extend([case.failed for case in cases])
@@ -175,6 +184,15 @@ def _config_of(trace: Trace) -> str:
     return DEFAULT_CONFIG if trace.config_id is None else str(trace.config_id)
 
 
+def _times(table: Table, cases: list[Case]) -> ranking.Column:
+    moments = [seconds_of(case.trace.timestamp) for case in cases]
+    for case, moment in zip(cases, moments, strict=True):
+        if moment is not None:
+            versions = tuple((case.trace.versions or {}).items())
+            table.first_seen[versions] = min(moment, table.first_seen.get(versions, moment))
+    return np.array(moments, dtype=float)
+
+
 def _identity(case: Case) -> Identity:
     trace = case.trace
     name = None
@@ -201,6 +219,8 @@ def _take_notes(table: Table, cases: list[Case]) -> None:
             notes["unlabelled"] += 1
             if "unlabelled" not in examples:
                 examples["unlabelled"] = str(case.trace.query_id or case.trace.question or case.trace.trace_id)
+        elif case.golden.metadata and case.golden.metadata.get("reviewed") is False:
+            notes["unreviewed"] += 1
         elif case.lacks_text:
             notes["lacks_text"] += 1
         elif case.label_problems:

@@ -93,6 +93,7 @@ class Table:
         self.profiles: dict[Labels, int] = {}
         self.identities: list[Identity] = []
         self.versions: Counter[tuple[tuple[str, Any], ...]] = Counter()
+        self.first_seen: dict[tuple[tuple[str, Any], ...], float] = {}
         self.notes: Counter[str] = Counter()
         self.examples: dict[str, str] = {}
         self.details = Details()
@@ -122,6 +123,8 @@ class Table:
         self.profile.frombytes(renumbered[np.frombuffer(other.profile, dtype=np.int32)].tobytes())
         self.identities += other.identities
         self.versions.update(other.versions)
+        for versions, moment in other.first_seen.items():
+            self.first_seen[versions] = min(moment, self.first_seen.get(versions, moment))
         self.notes.update(other.notes)
         self.examples = other.examples | self.examples
         self.details.join(other.details)

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from ragtrace_exporters.contract import Chunk, Claim, Lane, Tokens, Trace
+from ragtrace_exporters.contract import Chunk, Claim, Feedback, Lane, Tokens, Trace
 
 if TYPE_CHECKING:
     from ragtrace_exporters.exporter import TraceExporter
 
-__all__ = ["Chunk", "Claim", "Lane", "Tokens", "Trace", "TraceExporter"]
+__all__ = ["Chunk", "Claim", "Feedback", "Lane", "Tokens", "Trace", "TraceExporter"]
 
 
 def __getattr__(name: str) -> object:

@@ -20,6 +20,7 @@ PREFIX = "ragtrace."
 STAGE = "ragtrace.stage"
 CONFIG_ID = "ragtrace.config_id"
 CHUNK_DETAILS = "ragtrace.chunk_details"
+FEEDBACK = "ragtrace.feedback"
 CANCELLED = "ragtrace.cancelled"
 
 SKIPPED_REQUEST = "ragtrace.skipped_request"

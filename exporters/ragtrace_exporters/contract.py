@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 SCHEMA_VERSION = 1
+REPLAY_VARIABLE = "RAGTRACE_REPLAY"
+"""Is 1 in a process that replays requests, and in its children."""
 
 Id = str | int
 Count = Annotated[int, Meta(ge=0)]
@@ -70,6 +72,16 @@ class Tokens(Struct, gc=False, omit_defaults=True):
     embedding: Count | None = None
 
 
+class Feedback(Struct, gc=False, omit_defaults=True):
+    """A user's verdict on a request. It is a line of its own, in a file beside the traces."""
+
+    trace_id: str
+    rating: Literal["up", "down"]
+    reason: str | None = None
+    comment: str | None = None
+    timestamp: float | None = None
+
+
 class Trace(Struct, gc=False, omit_defaults=True):
     """One request to a RAG app. Every key is optional, and keys not listed here are ignored."""
 
@@ -99,6 +111,8 @@ class Trace(Struct, gc=False, omit_defaults=True):
     expected_behavior_observed: str | None = None
     behavior: Annotated[str, Meta(description="Read as expected_behavior_observed.")] | None = None
     confidence: float | None = None
+
+    feedback: Feedback | None = None
 
     latency_ms: dict[str, Amount | None] | None = None
     tokens: Tokens | None = None

@@ -12,7 +12,7 @@ from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.trace import StatusCode
 
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.dialects import describe_error, read_step
 from ragtrace_exporters.flatten import Flattener
 from ragtrace_exporters.losses import count_fault, count_loss
@@ -73,6 +73,8 @@ class TraceExporter(SpanProcessor):
             raise ValueError(f"sample_rate={sample_rate!r} must be from 0 to 1")
         if callable(traces):
             self._sink, self._write = None, traces
+        elif os.environ.get(REPLAY_VARIABLE) == "1":
+            self._sink, self._write = None, lambda trace: None  # replayed requests are not production's
         else:
             self._sink = JsonlSink(traces, max_file_bytes)
             self._write = self._sink.write

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
-from ragtrace_exporters.contract import Chunk, Claim, text_hash
+from ragtrace_exporters.contract import Chunk, Claim, Feedback, text_hash
 from ragtrace_exporters.losses import count_loss
 from ragtrace_exporters.step import Step
 
@@ -54,6 +54,11 @@ class Privacy:
             _remove_text(step)
         if self.mask is not None:
             self._mask_text(step)
+
+    def apply_to_feedback(self, item: Feedback) -> None:
+        if self.capture == "ids":
+            item.reason, item.comment = item.reason if is_label(item.reason) else None, None
+        item.reason, item.comment = self.masked(item.reason), self.masked(item.comment)
 
     def masked(self, value: Any) -> Any:
         """Plain data with every text in it masked, keys too. Text that the mask fails on becomes None."""

@@ -8,7 +8,7 @@ import threading
 import time
 from pathlib import Path
 
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import Feedback, Trace
 from ragtrace_exporters.jsontext import dumps
 from ragtrace_exporters.losses import count_loss
 
@@ -17,6 +17,11 @@ TORN = b" <torn>\n"
 """Ends a line that a dying writer left unfinished, so that readers skip it and the next line stays whole."""
 
 _FLAGS = os.O_RDWR | os.O_APPEND | os.O_CREAT | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+
+
+def feedback_beside(traces: Path) -> Path:
+    """Where the feedback on a trace file or folder goes."""
+    return traces.with_suffix(".feedback.jsonl") if traces.suffix == ".jsonl" else traces / "feedback"
 
 
 class JsonlSink:
@@ -36,7 +41,7 @@ class JsonlSink:
         self._name = ""
         self._locks: dict[int, threading.RLock] = {}
 
-    def write(self, trace: Trace) -> bool:
+    def write(self, trace: Trace | Feedback) -> bool:
         """Whether the line was written. A failure is counted, never raised."""
         line = dumps(trace) + b"\n"
         with self._own_lock():

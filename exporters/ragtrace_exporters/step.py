@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from ragtrace_exporters.contract import Chunk, Claim, Status, Tokens
+from ragtrace_exporters.contract import Chunk, Claim, Feedback, Status, Tokens
 
 
 class SpanData(Struct, gc=False):
@@ -75,6 +75,8 @@ class Step(Struct, gc=False):
     tokens: Tokens | None = None
     cost_usd: float | None = None
 
+    feedback: Feedback | None = None
+    """On a span of its own, about an earlier request."""
     altered: dict[str, str] | None = None
     warnings: list[str] | None = None
 

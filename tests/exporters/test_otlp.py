@@ -17,6 +17,7 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.trace import get_current_span
 
 import ragtrace
+from ragtrace_evaluator import evaluate
 from support import cli, free_port, http_server, ids, listening, read_lines, refused, run_python, running, wait_for
 
 APP = """
@@ -92,6 +93,23 @@ def test_a_request_that_crosses_services_is_one_line_and_sigterm_drains():
         process.terminate()
         assert process.wait(30) == 0
     assert [(line["question"], ids(line["retrieved_chunks"])) for line in collected()] == [("q", ["remote"])]
+
+
+def test_feedback_travels_over_otlp_and_joins_its_trace():
+    with collector("--settle", 600) as (url, process):
+        code = """
+            import ragtrace
+            ragtrace.configure(mask=ragtrace.mask_pii)
+            with ragtrace.request(question="q", answer="a") as span:
+                pass
+            assert ragtrace.feedback(span.trace_id, "down", comment="I am kim@example.com")
+        """
+        run_python(code, OTEL_EXPORTER_OTLP_ENDPOINT=url)
+        process.terminate()
+        process.wait(30)
+    assert [(case.feedback.rating, case.feedback.comment) for case in evaluate("collected").cases()] == [
+        ("down", "I am [EMAIL]")
+    ]
 
 
 def export(trace, span=1, parent=None, padding=""):

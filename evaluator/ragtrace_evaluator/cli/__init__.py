@@ -2,7 +2,7 @@
 
 import click
 
-from ragtrace_evaluator.cli import golden, judges, score, spans
+from ragtrace_evaluator.cli import golden, judges, replay, score, spans, traffic
 from ragtrace_evaluator.cli.base import Group
 
 
@@ -17,5 +17,12 @@ def main() -> None:
     """
 
 
-for _command in (*score.COMMANDS, *golden.COMMANDS, *judges.COMMANDS, *spans.COMMANDS):
+for _command in (
+    *score.COMMANDS,
+    *replay.COMMANDS,
+    *traffic.COMMANDS,
+    *golden.COMMANDS,
+    *judges.COMMANDS,
+    *spans.COMMANDS,
+):
     main.add_command(_command)

@@ -82,12 +82,11 @@ class Bar:
     """Progress on standard error. It shows only on a terminal, and only once there is some."""
 
     def __init__(self, title: str) -> None:
-        self.total: int | None = None
         self.counts_traces = True
         self._title = title
         self._shown: Any = None
 
-    def advance(self, amount: int) -> None:
+    def advance(self, amount: int, total: int | None = None) -> None:
         if self._shown is None and sys.stderr.isatty():
             from rich import progress as bars
             from rich.console import Console
@@ -97,7 +96,7 @@ class Bar:
             self._shown.add_task(self._title)
             self._shown.start()
         if self._shown is not None:
-            self._shown.update(0, advance=amount, total=self.total)
+            self._shown.update(0, advance=amount, total=total)
 
     def traces(self, amount: int) -> None:
         if self.counts_traces:

@@ -11,8 +11,8 @@ from ragtrace_evaluator.cli.base import PATH
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read.documents import read_document, validated
 
-# Where one command writes is not where another should.
-_SCORE_ONLY = ("out", "formats")
+# These mean something else to each command.
+_SCORE_ONLY = ("out", "formats", "gate", "baseline", "control", "metrics")
 
 
 class _File(RootModel[dict[str, Any]]):

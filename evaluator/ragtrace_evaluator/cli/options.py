@@ -82,6 +82,9 @@ corpus_option = click.option(
 gate_option = click.option(
     "--gate", type=click.UNPROCESSED, metavar="FILE", help="Thresholds: a YAML file or a preset."
 )
+calibration_option = click.option(
+    "--calibration", multiple=True, type=PATH, metavar="FILE", help="From `ragtrace calibrate`."
+)
 reading_options = together(
     click.option(
         "--column",

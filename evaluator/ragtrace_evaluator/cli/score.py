@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ragtrace_evaluator.cli.base import PATH, Bar, config_option, tell_columns, warn
-from ragtrace_evaluator.cli.options import case_options, gate_option, golden_option, judge_options, plugin_option
+from ragtrace_evaluator.cli.options import (
+    calibration_option,
+    case_options,
+    gate_option,
+    golden_option,
+    judge_options,
+    plugin_option,
+)
 from ragtrace_evaluator.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,7 +40,7 @@ if TYPE_CHECKING:
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Score on this Dask cluster.")
 @case_options
-@click.option("--calibration", multiple=True, type=PATH, metavar="FILE", help="From `ragtrace calibrate`.")
+@calibration_option
 @click.option("--dry-run", is_flag=True, help="Estimate the judge's bill, and call nothing.")
 @judge_options
 def score(traces: tuple[str, ...], out: str, dry_run: bool, bar: Bar, **options: Any) -> None:

@@ -109,7 +109,8 @@ def collect(
         require(module, "collect", "ragtrace collect")
     from ragtrace_evaluator.collect.server import serve
     from ragtrace_evaluator.collect.waiting import WaitingRoom
-    from ragtrace_exporters.sink import JsonlSink
+    from ragtrace_exporters.contract import Feedback
+    from ragtrace_exporters.sink import JsonlSink, feedback_beside
 
     sink = JsonlSink(out)
     try:
@@ -118,7 +119,12 @@ def collect(
         raise InputError(f"{out}: cannot be written: {error.strerror}; choose another --out") from None
     if not token and host not in ("127.0.0.1", "::1", "localhost"):
         warn([f"anyone who can reach {host} can write traces; set --token"])
-    room = WaitingRoom(flattener, sink.write, settle, expire_after, int(max_waiting_mb * 2**20))
+    ratings = JsonlSink(feedback_beside(Path(out)))
+
+    def write(item: Any) -> bool:
+        return (ratings if isinstance(item, Feedback) else sink).write(item)
+
+    room = WaitingRoom(flattener, write, settle, expire_after, int(max_waiting_mb * 2**20))
     serve(
         room,
         host,

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import Feedback, Trace
 from ragtrace_exporters.dialects import read_step
 from ragtrace_exporters.flatten import Flattener
 from ragtrace_exporters.losses import count_fault
@@ -33,10 +33,15 @@ class WaitingRoom:
     """A trace is flattened `settle` seconds after its last span, once its root is in, or else after `expire_after`."""
 
     def __init__(
-        self, flattener: Flattener, write: Callable[[Trace], bool], settle: float, expire_after: float, max_bytes: int
+        self,
+        flattener: Flattener,
+        write: Callable[[Trace | Feedback], bool],
+        settle: float,
+        expire_after: float,
+        max_bytes: int,
     ) -> None:
         self.counts = Counts()
-        self.unwritten: list[Trace] = []
+        self.unwritten: list[Trace | Feedback] = []
         self._flattener, self._write = flattener, write
         self._settle, self._expire_after, self._max_bytes = settle, expire_after, max_bytes
         self._pending: dict[int, _Pending] = {}
@@ -73,7 +78,7 @@ class WaitingRoom:
         while self._size >= self._max_bytes and now - next(iter(self._pending.values())).first_seen >= 4 * self._settle:
             self._flatten(next(iter(self._pending)))
         while self.unwritten and self._write(self.unwritten[0]):
-            self.counts.lines += 1
+            self.counts.lines += isinstance(self.unwritten[0], Trace)
             del self.unwritten[0]
 
     def _whole(self, pending: _Pending) -> bool:
@@ -89,8 +94,11 @@ class WaitingRoom:
         except Exception as error:
             count_fault(error)
             traces = []
-        self.unwritten += traces
-        self.counts.unused_spans += len(pending.steps) - (len(steps) if traces else 0)
+        rated = [step.feedback for step in steps if step.feedback is not None]
+        for item in rated:
+            self._flattener.privacy.apply_to_feedback(item)
+        self.unwritten += [*traces, *rated]
+        self.counts.unused_spans += len(pending.steps) - (len(steps) if traces else len(rated))
         for span_id in pending.steps:
             self._done[trace_id, span_id] = bool(traces)
         while len(self._done) > _REMEMBERED_SPANS:

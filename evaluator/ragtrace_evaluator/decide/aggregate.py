@@ -48,6 +48,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
         unlabelled_traces=table.notes["unlabelled"],
         versions=versions_of(table),
         skipped_checks=_skipped(table, metrics, overall, has_corpus),
+        flaky_cases=_flaky(table),
     )
 
 
@@ -70,6 +71,13 @@ def versions_of(table: Table) -> dict[str, list[str]]:
             if value is not None:
                 found.setdefault(key, {})[str(value)] = None
     return {key: list(values)[:10] for key, values in sorted(found.items())}
+
+
+def _flaky(table: Table) -> int:
+    if not table.has_repeats or not len(table.stages):
+        return 0
+    passed, failed = (table.cases[(table.cases >= 0) & ((table.stages == PASS) == side)] for side in (True, False))
+    return len(np.intersect1d(passed, failed))
 
 
 def _measured(table: Table, metric: Metric, rows: Rows | None) -> tuple[Column, int]:

@@ -56,6 +56,23 @@ class VersionChange(Struct):
     candidate: list[str]
 
 
+class Changed(Struct):
+    row: int
+    id: str
+    question: str | None
+    what: str
+
+
+class Outputs(Struct):
+    """Mean Jaccard overlaps of the two sides' top ten chunks, citations and answers' words."""
+
+    ranking_overlap: float | None
+    citation_overlap: float | None
+    answer_overlap: float | None
+    behavior_changed: int
+    most_changed: list[Changed]
+
+
 class Comparison(Struct):
     baseline: str
     candidate: str
@@ -69,6 +86,7 @@ class Comparison(Struct):
     versions_changed: dict[str, VersionChange]
     metrics: dict[str, Delta]
     slices: dict[str, dict[str, dict[str, Delta]]]
+    outputs: Outputs | None = None
 
 
 class RuleResult(Struct):
@@ -125,6 +143,8 @@ class ConfigSummary(Struct):
     unlabelled_traces: int
     versions: dict[str, list[str]]
     skipped_checks: list[str]
+    flaky_cases: int = 0
+    """Golden cases that passed in some of their runs and failed in others."""
     judge: JudgeSummary | None = None
     gate: list[RuleResult] = []
     comparison: Comparison | None = None

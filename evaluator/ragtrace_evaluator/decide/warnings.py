@@ -30,6 +30,8 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
     if notes["label_problems"]:
         count = counted(notes["label_problems"], "case")
         yield f"label problem in {count}: stale or not in the corpus, such as {examples['label_problems']}"
+    if notes["unreviewed"]:
+        yield f"{counted(notes['unreviewed'], 'golden case')} still unreviewed; label them, and set reviewed to true"
     if notes["lacks_text"]:
         count = counted(notes["lacks_text"], "case")
         yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"

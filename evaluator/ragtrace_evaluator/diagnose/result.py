@@ -7,7 +7,7 @@ from msgspec import Struct
 from ragtrace_evaluator.diagnose.causes import cause_of
 from ragtrace_evaluator.diagnose.stages import Failure
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
-from ragtrace_exporters.contract import chunk_ids
+from ragtrace_exporters.contract import Feedback, chunk_ids
 
 _TOP = 10
 _MAX_REQUIRED = 30
@@ -55,6 +55,9 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     latency_ms: dict[str, float | None] | None = None
     warnings: list[str] | None = None
     metadata: dict[str, Any] | None = None
+    user_context: dict[str, Any] | None = None
+    altered: dict[str, str] | None = None
+    feedback: Feedback | None = None
     change: str | None = None
     """Against the baseline: `improved`, `regressed` or `unchanged`."""
     baseline_stage: str | None = None
@@ -89,6 +92,9 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
         label_problems=case.label_problems,
         latency_ms=trace.latency_ms,
         warnings=trace.warnings,
+        user_context=trace.user_context,
+        altered=trace.altered,
+        feedback=trace.feedback,
     )
     if golden is not None:
         result.labelled, result.question = True, trace.question or golden.question

@@ -95,6 +95,18 @@ def citation_validity(case: Case) -> float | None:
     return UNKNOWN if stray is None else 1 - len(set(stray)) / len(set(case.citations))
 
 
+@metric(
+    "Share of answers that cite nothing, or something outside the context.",
+    inputs="citations, context_chunks",
+    direction="lower",
+    layer="citation",
+    per_request=True,
+)
+def citation_failure_rate(case: Case) -> float | None:
+    validity = None if case.failed else citation_validity(case)
+    return validity if validity in (None, UNKNOWN) else validity != 1
+
+
 @metric("Share of the claims that cite a chunk.", inputs="claims, or a judge", layer="citation")
 def citation_coverage(case: Case) -> float | None:
     if not case.claims or case.citations is None:

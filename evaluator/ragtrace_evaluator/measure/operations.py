@@ -49,6 +49,17 @@ def cost_per_request_usd(case: Case) -> float | None:
     return None if (case.failed or case.refused) and not reached_model else UNKNOWN
 
 
+@metric(
+    "Share of the rated requests that got a thumbs-down.",
+    inputs="feedback",
+    direction="lower",
+    layer="operations",
+    per_request=True,
+)
+def thumbs_down_rate(case: Case) -> float | None:
+    return None if case.trace.feedback is None else case.trace.feedback.rating == "down"
+
+
 def declared(name: str) -> Metric | None:
     """`p95_latency_ms` is end to end, and `p95_latency_ms.rerank` is one stage."""
     match = _NAME.fullmatch(name)

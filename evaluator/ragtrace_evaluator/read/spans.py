@@ -11,12 +11,12 @@ from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.rows import objects_in, parse_object
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.text import counted
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import Feedback, Trace
 from ragtrace_exporters.dialects import read_step
 from ragtrace_exporters.flatten import Flattener
 from ragtrace_exporters.otlp.decode import BadOtlp, from_json, from_protobuf
 from ragtrace_exporters.privacy import Privacy
-from ragtrace_exporters.step import SpanData
+from ragtrace_exporters.step import SpanData, Step
 
 
 def read_span_files(
@@ -25,12 +25,20 @@ def read_span_files(
     """The requests in order of their start. A span that stands twice counts once."""
     flattener = flattener or Flattener(privacy=Privacy("context"))
     unused = 0
+    rated: dict[str, Feedback] = {}
+
+    def noted(step: Step) -> Step:
+        if (item := step.feedback) and (item.timestamp or 0) >= (rated.get(item.trace_id, item).timestamp or 0):
+            flattener.privacy.apply_to_feedback(item)
+            rated[item.trace_id] = item
+        return step
+
     # SQLite's private temporary database does the sorting, on disk when memory would not hold it.
     with closing(sqlite3.connect("")) as store:
         store.execute("CREATE TABLE steps (trace TEXT, span TEXT, start REAL, step BLOB, UNIQUE (trace, span))")
         for path in paths:
             rows = (
-                (f"{span.trace_id:x}", f"{span.span_id:x}", float(span.start), pickle.dumps(read_step(span)))
+                (f"{span.trace_id:x}", f"{span.span_id:x}", float(span.start), pickle.dumps(noted(read_step(span))))
                 for span in _spans(path, warnings)
             )
             store.executemany("INSERT OR REPLACE INTO steps VALUES (?, ?, ?, ?)", rows)
@@ -42,7 +50,9 @@ def read_span_files(
             steps = [pickle.loads(row[1]) for row in group]
             traces = list(flattener.traces(steps))
             unused += not traces and any(step.native for step in steps)
-            yield from traces
+            for trace in traces:
+                trace.feedback = rated.get(str(trace.trace_id))
+                yield trace
     if unused:
         warnings.append(
             f"{counted(unused, 'trace')} had stages but no request span, and gave no line; is a file missing?"

@@ -8,6 +8,7 @@ import msgspec
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import trec
+from ragtrace_evaluator.read.feedback import is_feedback
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.results import is_results_row, result_rows
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, numbered_lines, objects_in, parse_object
@@ -20,7 +21,7 @@ _decode_lines = msgspec.json.Decoder(Trace).decode_lines
 
 
 def kind_of(source: Source, reading: Reading) -> str:
-    """`lines` of the contract, OTLP `spans`, a `trec` run or a `table` of results."""
+    """`lines` of the contract, OTLP `spans`, a `trec` run, a `table` of results or `feedback`."""
     if source.suffix in (".pb", ".binpb", ".protobuf", ".bin"):
         return "spans"
     form = format_of(source, reading)
@@ -37,6 +38,8 @@ def kind_of(source: Source, reading: Reading) -> str:
         return "lines"
     if "first_failed_stage" in row:
         raise InputError(f"{source}: holds scored cases, not traces; keep reports out of the trace folder")
+    if is_feedback(row):
+        return "feedback"
     return "table" if is_results_row(row, reading) else "lines"
 
 

@@ -40,6 +40,8 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
     for name, scored in evaluation._configs.items():
         slowest, dearest = views.highest(scored, LATENCY), views.highest(scored, _COST)
         review = [item.row for item in scored.summary.judge.review] if scored.summary.judge else []
+        outputs = scored.summary.comparison.outputs if scored.summary.comparison else None
+        review += [item.row for item in outputs.most_changed] if outputs else []
         cases = list(
             _embedded(scored, baseline, [*slowest, *dearest, *review], _CASE_BYTES // len(evaluation._configs))
         )

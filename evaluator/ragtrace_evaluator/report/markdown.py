@@ -59,7 +59,11 @@ def _config(scored: Scored, baseline: ConfigSummary | None) -> Iterator[str]:
             lines.append(f"New failures come from: {views.stage_counts(comparison.new_failures)}")
         for key, change in comparison.versions_changed.items():
             lines.append(f"{key}: {', '.join(change.baseline) or 'none'} → {', '.join(change.candidate) or 'none'}")
-        yield _bullets(lines)
+        outputs = comparison.outputs
+        yield _bullets([*lines, *([f"Overlap with the baseline: {views.overlaps(outputs)}"] if outputs else ())])
+        if outputs and outputs.most_changed:
+            changed = ((item.id, item.question or "", item.what) for item in outputs.most_changed[:10])
+            yield _folded("Requests that changed most", _table(("Case", "Question", "Change"), changed))
 
     yield "### Summary"
     yield _table(

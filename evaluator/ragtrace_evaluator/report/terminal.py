@@ -115,6 +115,8 @@ def _show_failures(scored: Scored, console: Console) -> None:
         )
         if comparison.new_failures:
             console.print(f"New failures come from: {views.stage_counts(comparison.new_failures)}")
+        if comparison.outputs:
+            console.print(f"Overlap with the baseline: {views.overlaps(comparison.outputs)}")
         for key, change in comparison.versions_changed.items():
             console.print(
                 one_line(

@@ -11,6 +11,7 @@ from ragtrace_evaluator.decide.summary import (
     Delta,
     JudgeSummary,
     MetricSummary,
+    Outputs,
     RuleResult,
     SliceSummary,
     Summary,
@@ -174,7 +175,18 @@ def case_counts(summary: ConfigSummary) -> str:
         parts.append(f"{summary.missing_traces:,} without a trace")
     if summary.unlabelled_traces:
         parts.append(f"{summary.unlabelled_traces:,} without labels")
+    if summary.flaky_cases:
+        parts.append(f"{summary.flaky_cases:,} flaky")
     return ", ".join(parts)
+
+
+def overlaps(outputs: Outputs) -> str:
+    found = {
+        "top ten": outputs.ranking_overlap,
+        "citations": outputs.citation_overlap,
+        "answers": outputs.answer_overlap,
+    }
+    return ", ".join(f"{name} {value:.0%}" for name, value in found.items() if value is not None) or "unknown"
 
 
 def judge_lines(judge: JudgeSummary) -> list[str]:

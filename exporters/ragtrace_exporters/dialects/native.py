@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.contract import BEHAVIORS, Amount, Chunk, Claim, Id
+from ragtrace_exporters.contract import BEHAVIORS, Amount, Chunk, Claim, Feedback, Id
 from ragtrace_exporters.dialects.genai import read_model_call
 from ragtrace_exporters.dialects.shapes import document, items_of, message_text
 from ragtrace_exporters.jsontext import dumps, valid_text
@@ -35,6 +35,7 @@ _JSON: dict[str, Any] = {
     "attributes": dict[str, Any],
     "citations": list[str],
     "claims": list[Claim],
+    "feedback": Feedback,
     "altered": dict[str, str],
     "warnings": list[str],
 }

@@ -17,7 +17,7 @@ _STRUCTURAL = re.compile(
       | (openinference|traceloop)\.span\.kind | traceloop\.entity\.name | (input|output)\.mime_type
       | llm\.(model_name|provider|system|request\.type) | (embedding|reranker)\.model_name
       | .*\.document\.id | .*\.role | (error|exception)\.type | http\.(route|(request\.)?method)
-      | ragtrace\.(config_id|query_id|behavior|source)""",
+      | ragtrace\.(config_id|query_id|behavior|source|feedback)""",
     re.VERBOSE,
 )
 _OWN = (names.PREFIX, "gen_ai.")

@@ -63,6 +63,7 @@ function detail(item) {
     ["Question", item.question], ["Expected", [item.expected_answer ?? []].flat().join(" / ")],
     ["Behaviour", item.expected_behavior !== "answer" && item.expected_behavior],
     ["Tags", slicesOf(item).join(", ")], ["Trace", item.trace_id],
+    ["Feedback", item.feedback && [item.feedback.rating, item.feedback.reason, item.feedback.comment].filter(Boolean).join(": ")],
   ].filter(([, value]) => value);
   return el("div", "detail",
     el("dl", "", facts.flatMap(([name, value]) => [el("dt", "", name), el("dd", "", value)])),

@@ -1,0 +1,1 @@
+"""Live traffic: replay, shadow evaluation, monitoring, promotion and threshold sweeps."""

@@ -1,0 +1,79 @@
+"""monitor.json, and monitor.html with its charts."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from ragtrace_evaluator.decide.gate import formatted
+from ragtrace_evaluator.live.monitor import Histogram, Monitoring, signal_metrics
+from ragtrace_evaluator.measure import catalog
+from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.report.files import replacing
+from ragtrace_evaluator.report.html import render
+from ragtrace_evaluator.times import iso, seconds_of
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 350, 10, 126
+_REQUESTS = Metric("requests", "Requests per window.", "", "operations", unit="count")
+
+
+def write_monitoring(found: Monitoring, out: Path) -> None:
+    charts = [_chart(found, metric) for metric in (_REQUESTS, *signal_metrics(found))]
+    page = render("monitor.html", None, found=found, charts=charts, drift=drift_lines(found), values_of=_values_of)
+    with replacing(out / "monitor.json") as data, replacing(out / "monitor.html") as html:
+        data.write(msgspec.json.format(msgspec.json.encode(found)).decode() + "\n")
+        html.write(page)
+
+
+def drift_lines(found: Monitoring) -> list[str]:
+    """One line per signal that drifted."""
+    lines = []
+    for signal, count in Counter(drift.signal for drift in found.drift).items():
+        drifts, metric = [drift for drift in found.drift if drift.signal == signal], catalog.find(signal)
+        before, after = (
+            formatted(metric, value) if metric else f"{value:.1%}" for value in (drifts[-1].reference, drifts[-1].value)
+        )
+        lines.append(
+            f"{signal} went from {before} to {after}, in {count} window{'s' * (count > 1)} from {drifts[0].window}"
+        )
+    return lines
+
+
+def _chart(found: Monitoring, metric: Metric) -> dict[str, Any]:
+    """The geometry of one line chart."""
+    lines = {
+        name: [(w.start, w.requests if metric is _REQUESTS else w.metrics[metric.name].value) for w in series.windows]
+        for name, series in found.configs.items()
+    }
+    moments = [seconds_of(start) or 0 for points in lines.values() for start, _ in points]
+    first, last = min(moments), max(moments) + found.window_seconds
+    top = max((value or 0 for points in lines.values() for _, value in points), default=0) or 1
+
+    def x(moment: str, shift: float = 0) -> float:
+        return round(_LEFT + ((seconds_of(moment) or 0) + shift - first) / (last - first) * (_RIGHT - _LEFT), 1)
+
+    def y(value: float) -> float:
+        return round(_BOTTOM - value / top * (_BOTTOM - _TOP), 1)
+
+    middle = found.window_seconds / 2
+    return {
+        "metric": metric,
+        "lines": [
+            [
+                (x(start, middle), y(value), f"{name}, {start}: {formatted(metric, value)}")
+                for start, value in points
+                if value is not None
+            ]
+            for name, points in lines.items()
+        ],
+        "ticks": [(y(top * share), formatted(metric, top * share)) for share in (0, 0.5, 1)],
+        "span": [iso(moment)[5:-1].replace("T", " ") for moment in (first, last)],
+        "reference": found.reference and [x(moment) for moment in found.reference],
+        "marks": [(x(mark.time), f"{mark.key}: {mark.before} to {mark.after}") for mark in found.version_changes],
+        "drift": [(x(d.window), x(d.window, found.window_seconds)) for d in found.drift if d.signal == metric.name],
+    }
+
+
+def _values_of(histogram: Histogram) -> list[str]:
+    return [value for value, _ in sum(map(Counter, histogram.counts.values()), Counter[str]()).most_common()]

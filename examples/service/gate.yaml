@@ -1,0 +1,3 @@
+max_regression:
+  refusal_rate: 0.05
+  error_rate: 0.01
