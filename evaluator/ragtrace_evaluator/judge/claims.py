@@ -69,6 +69,9 @@ _REFUSALS = RefusalReader()
 def split_claims(answer: str, context_ids: list[str]) -> list[Statement]:
     """One claim to a sentence, bullet or JSON field. Lead-ins, courtesies, questions and refusals are none."""
     record = parsed_json(answer)
+    if record is None and "\n" not in answer.strip():
+        # With nothing under it, a line is no heading or lead-in.
+        answer = answer.replace("**", "").strip().lstrip("# ").rstrip(":：")
     return _prose_claims(answer, context_ids) if record is None else list(_field_claims(record, "", (), context_ids))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement
+from ragtrace_evaluator.judge.local.contradiction import quotes
 from ragtrace_evaluator.judge.local.features import Reading
 from ragtrace_evaluator.judge.local.judge import Examination, LocalJudge, conclude, examine, too_long
 from ragtrace_evaluator.judge.local.model import sigmoid
@@ -16,8 +17,9 @@ _PROMPT = "Premise: {}\n\nHypothesis: {}\n\nDoes the premise entail the hypothes
 _EVIDENCE_SENTENCES = 3
 _LONGEST_PREMISE, _LONGEST_CLAIM, _MOST_TOKENS = 1200, 600, 512
 _BATCH = 8
-# The log-odds of the two signals are averaged. They are not fitted, since each model has a scale of its own.
-_MODEL_SHARE = 0.5
+# A weighted mean of the two log-odds. Alone, flan-t5-base ranks answers worse than the local signal does, and a
+# larger share lowered AUROC on RAGTruth QA answers outside the benchmark's sample.
+_MODEL_SHARE = 0.2
 _SUREST = 4.0
 
 Pair = tuple[str, str]
@@ -86,7 +88,7 @@ def _settled(reading: Reading) -> bool:
     """Small models overlook a changed number, and have nothing to add about a quotation."""
     if not reading.nearest or reading.against is not None or reading.features["new_number"]:
         return True
-    return " ".join(["", *reading.terms.stems, ""]) in " ".join(["", *reading.nearest[0].terms.stems, ""])
+    return quotes(reading.terms, reading.nearest[0].terms)
 
 
 def _premise(reading: Reading) -> str:

@@ -16,16 +16,23 @@ _SCALES = stems_of("hundred thousand million billion nghìn triệu tỷ")
 _DENYING = stems_of(
     "avoid refuse fail lack deny denied decline unlike instead rather prevent prohibited forbidden tránh"
 )
+_GRANTING = stems_of("get receive eligible entitled allowed permitted offer provide qualify need require")
 _REACH = 8
+# A model that loops repeats one term many times, and comparing every pair of places would be quadratic.
+_MOST_REPEATS = 6
 # How many neighbouring terms must agree before a difference counts. Negations move about more in a paraphrase.
 _ENOUGH, _ENOUGH_FOR_NEGATION = 3, 4
 
 
 def contradicting(claim: Terms, candidates: Sequence[Sentence], known: Container[str]) -> Sentence | None:
     """The sentence that the claim alters. `known` holds every term of the context."""
+    if candidates and quotes(claim, candidates[0].terms):
+        return None
     denied = {sentence.terms.stems[at] for sentence in candidates for at in sentence.terms.negated}
     others = len(claim.stems) - 1
     for place, stem in enumerate(claim.stems):
+        if claim.stems.count(stem) > _MOST_REPEATS:
+            continue
         found = None
         if place in claim.negated or stem in denied:
             found = _flipped(claim, place, candidates, min(_ENOUGH_FOR_NEGATION, others))
@@ -33,7 +40,35 @@ def contradicting(claim: Terms, candidates: Sequence[Sentence], known: Container
             found = _replaced(claim, place, candidates, is_rival, max(min(_ENOUGH, others), 1))
         if found is not None:
             return found
-    return None
+    whole = [sentence for sentence in candidates if sum(stem not in sentence.terms.stems for stem in claim.stems) < 2]
+    return whole[0] if whole and all(_one_denies(claim, sentence.terms) for sentence in whole) else None
+
+
+def quotes(claim: Terms, evidence: Terms) -> bool:
+    """The claim's terms stand in the evidence as one run, with the same negations."""
+    size = len(claim.stems)
+    return any(
+        evidence.stems[start : start + size] == claim.stems
+        and {at - start for at in evidence.negated if 0 <= at - start < size} == claim.negated
+        for start, stem in enumerate(evidence.stems)
+        if size and stem == claim.stems[0]
+    )
+
+
+def _one_denies(claim: Terms, evidence: Terms) -> bool:
+    """One side grants what the other denies in another word: "staff get leave", "staff are not owed leave"."""
+    if bool(claim.negated) == bool(evidence.negated) or len(claim.stems) < 3:
+        return False
+    denying, plain = (claim, evidence) if claim.negated else (evidence, claim)
+    if not _DENYING.isdisjoint(plain.stems):
+        return False
+    for at in denying.negated:
+        if 0 < at < len(denying.stems) - 1 and denying.stems[at] not in plain.stems:
+            before, after = denying.stems[at - 1], denying.stems[at + 1]
+            for place, stem in enumerate(plain.stems[:-2]):
+                if stem == before and plain.stems[place + 2] == after and plain.stems[place + 1] in _GRANTING:
+                    return True
+    return False
 
 
 def _rivals(claim: Terms, place: int, known: Container[str]) -> Callable[[Terms, int], bool] | None:

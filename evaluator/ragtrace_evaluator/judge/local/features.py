@@ -23,6 +23,7 @@ _GENERAL = stems_of("""
     similar simple situation specific start state step suggest summarize summary take tell thing together try type
     until use variety vary way whereas within work
 """)
+_BRIEF = 12
 _UNKNOWING = stems_of("information details specified specific unknown unclear listed")
 
 
@@ -58,6 +59,9 @@ def _mark_strays(readings: list[Reading], asked: set[str], context: Context) -> 
     elif not any(reading.nearest for reading in readings):
         for reading in readings:
             reading.baseless = True
+    elif len(stems) <= _BRIEF:
+        for reading in readings:
+            reading.baseless |= bool(reading.features["new_name"])
 
 
 def _read(terms: Terms, asked: set[str], context: Context) -> Reading:

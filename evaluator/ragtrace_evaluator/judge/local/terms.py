@@ -57,7 +57,8 @@ _SUFFIX = re.compile(r"(?<=...)(?:ation|ingly|ing|edly|ed|ly|er|est|ment|ness|io
 _LETTER = r"(?:[^\W\d_\u3040-\u30ff\u3400-\u9fff]|[\u0900-\u0963])"
 _TOKEN = re.compile(
     rf"[A-Za-z]+(?:'[a-z]+)?(?![\u00c0-\u024f\u1e00-\u1effA-Za-z])|{_LETTER}+|[\u3040-\u30ff\u3400-\u9fff]"
-    r"|\d{1,2}(?::\d\d?)? ?[AaPp]\.?[Mm]\b|\d{1,2}:\d\d?(?!\d)|\d+(?:[.,]\d+)*(?:(?:st|nd|rd|th|s)\b)?|[,;:，、]"
+    r"|\d{1,2}(?::\d\d?)? ?[AaPp]\.?[Mm]\b|\d{1,2}:\d\d?(?!\d)"
+    r"|(?:(?<=[^\W\d] )-)?\d+(?:[.,]\d+)*(?:(?:st|nd|rd|th|s)\b)?|[,;:，、]"
 )
 _CLOCK = re.compile(r"(\d+)(?::(\d+))? ?(?:([ap])\.?m)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{2,3})*,\d{3}(?:\.\d+)?|(?:\.\d{3})+(?:,\d+)?)")
@@ -65,7 +66,12 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{2,3})*,\d{3}(?:\.\d+)?|(?:\.\d{3})
 _ASIDE = re.compile(
     r"\b(?:[Pp]assages?|[Ss]teps?|[Ss]ources?|[Dd]ocuments?|[Mm]ethod|[Oo]ption) \d\b(?:(?:,| and| &|, and) \d\b)*"
     r"|\[[^\s\]]{0,40}\d\]|\b[Nn]ot (?:only|just)\b|\bor not\b|\b[Nn]o matter\b|\bNo\.(?= ?\d)|^(?:No|Không|नहीं)[,，]"
-    r"|\b\d+ words\b|\b[Kk]hông (?:chỉ|những)|不[仅僅但过過]|非常|未[来來]|[无無][论論]"
+    r"|(?<=\w)#\d+|\b\d+ words\b|\b[Kk]hông (?:chỉ|những)|不[仅僅但过過]|非常|未[来來]|[无無][论論]"
+)
+_ATTRIBUTION = re.compile(
+    r"\A(?:(?:According to|Based on|As per) (?:the|our|your) [a-z' ]{3,40},"
+    r"|(?:Theo|Dựa (?:trên|vào|theo)) [^\dA-Z,]{3,40},"
+    r"|(?:根[据據]|依[据據]|按照)[^\d,]{2,15},|[^\d,]{3,30} के अनुसार,)"
 )
 _SPELLED = re.compile(
     r"\b(?:(twenty|thirty|forty|fifty|sixty|seventy|eighty|ninety)[- ](one|two|three|four|five|six|seven|eight|nine)"
@@ -100,6 +106,7 @@ def stems_of(words: str) -> frozenset[str]:
 def terms_of(text: str) -> Terms:
     if not text.isascii():
         text = _HAN_COUNT.sub(_han_count, unicodedata.normalize("NFKC", text).replace("’", "'"))
+    text = _ATTRIBUTION.sub("", text)
     if _SPECIAL.search(text):
         text = _YEARS.sub(_year_range, _SPELLED.sub(_spelled, _ASIDE.sub(" ", text)))
     text = text.replace("%", " percent ").replace(" n't", "n't").replace("U.S.", "US ").replace("U.K.", "UK ")
@@ -132,6 +139,8 @@ def _stem(token: str) -> str:
     word = token.lower()
     if word in ",;:、":
         return _BREAK
+    if word[0] == "-":
+        return f"{NUMBER}-{_number(word[1:])}"
     if word[0].isdecimal():
         return NUMBER + _number(word)
     if word in _NEGATIONS or word.endswith("n't"):
