@@ -57,7 +57,7 @@ def test_the_metric_table_is_current():
     from ragtrace_evaluator.measure.catalog import everything
 
     rows = ["| Metric | Group | Meaning | Needs |", "|---|---|---|---|"]
-    for item in everything():
+    for item in (item for item in everything() if item.layer != "custom"):
         if not item.name.startswith("first_stage_") and not item.name.endswith("@5"):
             name, meaning = item.name.replace("@10", "@k"), re.sub(r"\b10\b", "k", item.meaning)
             rows.append(f"| `{name}`{' ↓' * (item.direction == 'lower')} | {item.layer} | {meaning} | {item.inputs} |")

@@ -56,9 +56,11 @@ class Inputs:
         self.files += [(role, source) for source in found]
         return found
 
-    def golden(self, given: Golden) -> GoldenSet:
+    def golden(self, given: Golden, lazily: bool = False) -> GoldenSet:
         if isinstance(given, str | os.PathLike):
-            return read_golden(self.sources([given], "golden set"), self.reading)
+            return read_golden(
+                self.sources([given], "golden set"), self.reading, lazily and not self.reading.skip_bad_lines
+            )
         return given_golden(given, self.reading)
 
     def labels_of(self, traces: TraceInput) -> GoldenSet | None:

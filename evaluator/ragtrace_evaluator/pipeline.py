@@ -150,6 +150,7 @@ def prepare(
 ) -> Job:
     """Takes the arguments of `evaluate`. With `timed`, the tables keep each request's time."""
     inputs = Inputs(Reading(encoding, dict(columns or {}), skip_bad_lines))
+    run = RunRecorder()
     chosen_formats = check_formats(_listed(formats))
     rules = None if gate is None else _read_gate(gate, inputs)
     named = _listed(metrics)
@@ -166,7 +167,9 @@ def prepare(
     chosen = catalog.select(named, with_llm=not isinstance(judge, str) or ":" in judge)
     plan = Plan(
         chosen,
-        inputs.labels_of(given) if golden is None else inputs.golden(golden),
+        inputs.labels_of(given)
+        if golden is None
+        else inputs.golden(golden, lazily=isinstance(judge, str) and ":" not in judge),
         None if corpus is None else inputs.corpus(corpus),
         Rules(
             min_grade,
@@ -187,7 +190,8 @@ def prepare(
 
     terms = Terms(rules, {metric.name for name in named if (metric := catalog.find(name))}, calibrations)
     workers = Workers(jobs, scheduler, progress)
-    return Job(plan, given, given_baseline or baseline_id, terms, inputs.reading, workers, RunRecorder(inputs.files))
+    run.hash(inputs.files)
+    return Job(plan, given, given_baseline or baseline_id, terms, inputs.reading, workers, run)
 
 
 def _judging(

@@ -16,10 +16,13 @@ from ragtrace_evaluator.read.sources import Source
 class RunRecorder:
     """Hashes the inputs in the background, while they are scored."""
 
-    def __init__(self, inputs: Iterable[tuple[str, Source]]) -> None:
-        self._inputs, self._hashes = list(inputs), dict[Source, str]()
-        self._started = datetime.now(UTC)
+    def __init__(self) -> None:
+        self._started, self._commit = datetime.now(UTC), _git_commit()
+        self._inputs, self._hashes = list[tuple[str, Source]](), dict[Source, str]()
         self._thread = threading.Thread(target=self._hash_local_files, daemon=True)
+
+    def hash(self, inputs: Iterable[tuple[str, Source]]) -> None:
+        self._inputs = list(inputs)
         self._thread.start()
 
     def result(self) -> Run:
@@ -28,7 +31,7 @@ class RunRecorder:
         run = Run(
             id=f"{self._started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}",
             time=f"{self._started:%Y-%m-%dT%H:%M:%SZ}",
-            git_commit=_git_commit(),
+            git_commit=self._commit,
             ragtrace_version=version("ragtrace-sdk"),
             inputs=[],
         )

@@ -47,6 +47,13 @@ class Plan:
     """The metrics whose rates are to be corrected."""
 
     @property
+    def skims(self) -> bool:
+        """Whether only ids are needed, so that the rest of each line can stay undecoded."""
+        by_text = self.golden is not None and self.golden.has_reference_texts
+        ranking_only = all(metric.layer == "ranking" for metric in self.metrics)
+        return ranking_only and not (self.keep_details or self.dimensions or by_text)
+
+    @property
     def can_be_shared(self) -> bool:
         """Whether workers may each have a copy. A model is too large for that, and a budget must be one."""
         return self.judging is None or self.judging.judge.name.startswith("local/")
@@ -65,17 +72,17 @@ class Scorer:
         self._profiles: dict[str, dict[tuple[object, ...], int]] = {}
 
     def add(self, traces: list[Trace]) -> None:
-        golden, join = self._plan.golden, self._joiner.join
+        golden, join, skims = self._plan.golden, self._joiner.join, self._plan.skims
         if rated := self._plan.feedback:
             for trace in traces:
                 trace.feedback = rated.get(str(trace.trace_id), trace.feedback)
+        batches = {_config_of(trace): traces for trace in traces[:1]}
         if len({trace.config_id for trace in traces}) > 1:
-            traces = sorted(traces, key=_config_of)
-        for config_id, same in groupby(traces, key=_config_of):
-            batch = list(same)
+            batches = {name: list(same) for name, same in groupby(sorted(traces, key=_config_of), key=_config_of)}
+        for config_id, batch in batches.items():
             positions = [-1] * len(batch) if golden is None else list(map(golden.find, batch))
             cases = [
-                join(trace, golden[position] if golden is not None and position >= 0 else None)
+                join(trace, golden.case(position, skims) if golden is not None and position >= 0 else None)
                 for trace, position in zip(batch, positions, strict=True)
             ]
             if config_id not in self.tables:
@@ -108,7 +115,7 @@ class Scorer:
         plan = self._plan
         if self._diagnoses:
             self._diagnose(table, cases)
-        columns = {name: np.array(list(map(measure, cases)), dtype=float) for name, measure in self._per_case.items()}
+        columns = {name: _column(list(map(measure, cases))) for name, measure in self._per_case.items()}
         if plan.golden is not None and "pass_rate" in columns:
             # Unlabelled traffic passes more easily, and must not dilute the golden set's rate.
             columns["pass_rate"][np.array(positions) < 0] = math.nan
@@ -128,7 +135,9 @@ class Scorer:
         table.case.extend(positions)
         table.failed.extend([case.failed for case in cases])
         table.profile.extend(self._profiles_of(table, cases))
-        table.versions.update([tuple(case.trace.versions.items()) for case in cases if case.trace.versions])
+        for versions, same in groupby([case.trace.versions for case in cases]):
+            if versions:
+                table.versions[tuple(versions.items())] += len(list(same))
         if plan.keep_identities:
             table.identities += map(_identity, cases)
         _take_notes(table, cases)
@@ -138,7 +147,7 @@ class Scorer:
             self._joiner.examine(case)
         if self._plan.judging is not None:
             self._plan.judging.apply(cases, table.notes, table.examples)
-        failures = list(map(first_failure, cases))
+        failures = [first_failure(case, self._plan.keep_details) for case in cases]
         for case, failure in zip(cases, failures, strict=True):
             if failure is not None:
                 case.stage = failure.stage
@@ -170,11 +179,18 @@ def attribute(case: Case, name: str) -> object:
     """A value to slice by: from the golden case, else the trace's attributes, user, versions or source."""
     trace, golden = case.trace, case.golden
     name = name.removeprefix("attributes.")
-    own = (
+    own: Mapping[str, object] = (
         {"difficulty": golden.difficulty, "intent": golden.intent, "expected_behavior": case.expected} if golden else {}
     )
-    places = (own, golden and golden.metadata, trace.attributes, trace.user_context, golden and golden.user_context)
-    for place in (*places, trace.versions, {"source": trace.source}):
+    places = [own, golden.metadata if golden else None, trace.attributes]
+    if name not in _BUILT_IN_DIMENSIONS:
+        places += [
+            trace.user_context,
+            golden.user_context if golden else None,
+            trace.versions,
+            {"source": trace.source},
+        ]
+    for place in places:
         if place and (value := place.get(name)) is not None:
             return value
     return None
@@ -182,6 +198,13 @@ def attribute(case: Case, name: str) -> object:
 
 def _config_of(trace: Trace) -> str:
     return DEFAULT_CONFIG if trace.config_id is None else str(trace.config_id)
+
+
+def _column(values: list[float | None]) -> ranking.Column:
+    # NumPy is slow to convert None and booleans, and many metrics have one value for a whole batch.
+    if values[0] == values[-1] and values.count(values[0]) == len(values):
+        return np.full(len(values), math.nan if values[0] is None else values[0], dtype=float)
+    return np.array(values, dtype=float)
 
 
 def _times(table: Table, cases: list[Case]) -> ranking.Column:

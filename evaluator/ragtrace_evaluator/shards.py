@@ -1,5 +1,6 @@
 """Split traces into shards, score those here, in processes or on a Dask cluster, and merge the tables."""
 
+import contextlib
 import gc
 import multiprocessing
 import os
@@ -16,6 +17,7 @@ from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.ranges import can_split, read_range
 from ragtrace_evaluator.scorer import Plan, Scorer
 from ragtrace_evaluator.table import Table
+from ragtrace_exporters.contract import Trace
 
 _SHARD_BYTES = (2**16, 32 * 2**20)
 _WORTH_PROCESSES = 24 * 2**20
@@ -46,10 +48,12 @@ def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) ->
     scorer, sizes = Scorer(plan), [source.size for source, _ in traces.files]
     jobs = _jobs(workers.jobs, sum(sizes))
     if not plan.can_be_shared or not sizes or (jobs == 1 and workers.scheduler is None):
-        for batch in traces.batches(reading):
-            scorer.add(batch)
-            if workers.progress is not None:
-                workers.progress(len(batch))
+        with _rare_collections():
+            for shard in _split(traces, sizes, 1, reading) if sizes else [Shard(traces)]:
+                for batch in _batches(plan, shard, reading):
+                    scorer.add(batch)
+                    if workers.progress is not None:
+                        workers.progress(len(batch))
     else:
         shards = list(_split(traces, sizes, jobs, reading))
         options = Reading(reading.encoding, reading.columns, reading.skip_bad_lines)
@@ -68,10 +72,27 @@ def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) ->
 
 def score_shard(plan: Plan, shard: Shard, options: Reading) -> Scores:
     scorer, reading = Scorer(plan), Reading(options.encoding, options.columns, options.skip_bad_lines)
-    whole = shard.traces
-    for batch in whole.batches(reading) if shard.span is None else read_range(whole.files[0][0], *shard.span, reading):
-        scorer.add(batch)
+    with _rare_collections():
+        for batch in _batches(plan, shard, reading):
+            scorer.add(batch)
     return Scores(scorer.tables, reading)
+
+
+def _batches(plan: Plan, shard: Shard, reading: Reading) -> Iterator[list[Trace]]:
+    if shard.span is None:
+        return shard.traces.batches(reading)
+    return read_range(shard.traces.files[0][0], *shard.span, reading, plan.skims)
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Scoring makes many containers and next to no cycles, so searching for those is wasted time."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _jobs(asked: int | None, size: int) -> int:
@@ -106,9 +127,7 @@ _worker_plan: Plan
 def _start_worker(plan: Plan) -> None:
     global _worker_plan
     _worker_plan = plan
-    # Scoring makes no cycles worth the search, and a search would copy every page shared with the parent.
-    gc.freeze()
-    gc.set_threshold(200_000)
+    gc.freeze()  # a collection would copy every page that is shared with the parent
 
 
 def _work(shard: Shard, options: Reading) -> Scores:

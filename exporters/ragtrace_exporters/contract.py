@@ -137,5 +137,5 @@ def chunk_ids(chunks: Chunks) -> list[str]:
         ids = [chunk.chunk_id for chunk in chunks]  # type: ignore[union-attr]
         "".join(ids)  # type: ignore[arg-type]  # the fastest way to learn that each is text
     except (AttributeError, TypeError):
-        return [str(chunk.chunk_id if isinstance(chunk, Chunk) else chunk) for chunk in chunks]
+        return [str(getattr(chunk, "chunk_id", chunk)) for chunk in chunks]
     return ids  # type: ignore[return-value]

@@ -32,8 +32,8 @@ _PHONE = re.compile(
     )(?![\dA-Za-z]|[.,-]\d)""",
     re.VERBOSE,
 )
-_DIGITS = re.compile(r"\d\d")
-_SECRET_SIGNS = re.compile(r"[-_:=]|A[KS]IA|AIza|eyJ|earer |EARER ")
+# Whatever is found holds one of these bytes; the capitals are for keys that start with AKIA, AIza or eyJ.
+_NO_SIGNS = bytes(byte for byte in range(256) if byte not in b"0123456789@-_:=IJ")
 
 
 class Finding(NamedTuple):
@@ -44,12 +44,15 @@ class Finding(NamedTuple):
 
 def find_sensitive(text: str) -> Iterator[Finding]:
     """Each `secret`, `email`, `card` and `phone` in the text. Findings of different kinds may overlap."""
-    if _SECRET_SIGNS.search(text):
+    signs = text.encode(errors="replace").translate(None, _NO_SIGNS)
+    if not signs:
+        return
+    if signs.strip(b"0123456789@") or "earer " in text or "EARER " in text:
         for match in _SECRET.finditer(text):
             yield Finding("secret", *match.span("value" if match["value"] else 0))
     if "@" in text:
         yield from (Finding("email", *match.span()) for match in _EMAIL.finditer(text))
-    if _DIGITS.search(text):
+    if len(signs) > 7:
         yield from (Finding("card", *match.span()) for match in _CARD.finditer(text) if _passes_luhn(match[0]))
         yield from (Finding("phone", *match.span()) for match in _PHONE.finditer(text))
 

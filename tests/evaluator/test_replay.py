@@ -92,7 +92,8 @@ def replayed():
     return sorted(read_lines(Path("out.jsonl")), key=lambda line: line.get("query_id") or "")
 
 
-MAPPED = "--request-key question=message --request-key session=conversation_id --request-key user_context.tenant_id=user.tenant"
+MAPPED = "--request-key question=message --request-key session=conversation_id"
+MAPPED += " --request-key user_context.tenant_id=user.tenant"
 MAPPED += " --request-field user.id=eval"
 MAPPED += " --response-key answer=reply.text --response-key retrieved_chunks=hits.key"
 
@@ -234,7 +235,7 @@ def test_captured_traces_replay_and_pair_with_their_originals():
     assert (found.paired, found.outputs.ranking_overlap, found.outputs.answer_overlap) == (2, 0.5, 0)
 
 
-SHADOW = ["shadow", "app:stalls", "--traces", "live", "--out", "shadow"]
+SHADOW = ["shadow", "app:stalls", "--traces", "live", "--out", "shadow", "--config-id", "next"]
 
 
 def shadowed():

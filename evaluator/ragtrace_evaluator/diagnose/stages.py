@@ -2,10 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
-from ragtrace_evaluator.measure import citation
 from ragtrace_evaluator.measure.admissibility import LEAKS, asker, denial
 from ragtrace_evaluator.measure.answer import point_status
 from ragtrace_evaluator.measure.behavior import behavior_score
@@ -48,11 +46,16 @@ _EXPOSED = {
 }
 
 
-def first_failure(case: Case) -> Failure | None:
-    for check in _CHECKS:
-        if failure := check(case):
-            return failure
-    return None
+def first_failure(case: Case, explained: bool = True) -> Failure | None:
+    """Without `explained`, only the stage is sure to be filled in, which is quicker."""
+    return (
+        _request(case)
+        or _evidence(case, explained)
+        or _behavior(case)
+        or _claims(case)
+        or _citations(case)
+        or _answer(case)
+    )
 
 
 def _request(case: Case) -> Failure | None:
@@ -71,7 +74,7 @@ def _request(case: Case) -> Failure | None:
     return None
 
 
-def _evidence(case: Case) -> Failure | None:
+def _evidence(case: Case, explained: bool) -> Failure | None:
     if case.expected != "answer":
         return None
     # Whatever reached the generator was found, if only by a stage of the app's own.
@@ -80,17 +83,17 @@ def _evidence(case: Case) -> Failure | None:
         return None
     found = candidates(case)
     if found is not None and (missed := [name for name in absent if name not in found]):
-        return _not_retrieved(case, missed[0], found)
+        return _not_retrieved(case, missed[0], found) if explained else Failure("retrieval", "", "")
     if case.reranked is not None:
         places = _places_taken(case.reranked, case.context)
         for name, rank in zip(absent, ranks_in(case.reranked, absent), strict=True):
             if rank > places or rank == math.inf:
                 # No order could have fitted more required chunks into the context than it has places.
                 symptom = "dropped" if rank == math.inf else "no_room" if places < len(case.relevant) else "demoted"
-                return Failure("rerank", symptom, _path(case, name))
+                return Failure("rerank", symptom, _path(case, name) if explained else "")
     if case.context is None:
         return None
-    return Failure("context", "cut" if case.context else "empty_context", _path(case, absent[0]))
+    return Failure("context", "cut" if case.context else "empty_context", _path(case, absent[0]) if explained else "")
 
 
 def _places_taken(reranked: list[str], context: list[str] | None) -> float:
@@ -170,11 +173,11 @@ def _claims(case: Case) -> Failure | None:
 
 
 def _citations(case: Case) -> Failure | None:
-    if stray := citation.outside_context(case):
+    if stray := case.stray_citations:
         return Failure("citation", "stray_citation", f"the answer cites {stray[0]}, which was not in the context")
     if case.refused or case.citations is None:
         return None
-    if absent := citation.uncited(case):
+    if absent := case.uncited:
         cited = ", ".join(case.citations[:3]) or "nothing"
         return Failure("citation", "uncited", f"the answer must cite {absent[0]}, and cites {cited}")
     for claim in case.claims or ():
@@ -201,6 +204,3 @@ def _answer(case: Case) -> Failure | None:
 
 def _quoted(claim: str | None) -> str:
     return f"the claim {shortened(claim, 160)!r}" if claim else "a claim"
-
-
-_CHECKS: tuple[Callable[[Case], Failure | None], ...] = (_request, _evidence, _behavior, _claims, _citations, _answer)

@@ -16,8 +16,9 @@ def check(case: Case, required_versions: Sequence[str]) -> None:
     found: list[Violation] = []
     if case.forbidden or case.corpus:
         found += _against_rules(case)
-    found += _against_order(case)
     trace, golden = case.trace, case.golden
+    if trace.lanes or not _plainly_in_order(case):
+        found += _against_order(case)
     if golden is not None and (trace.question != golden.question or trace.user_context):
         found += _against_case(case)
     if required_versions and (absent := [key for key in required_versions if not (trace.versions or {}).get(key)]):
@@ -97,6 +98,17 @@ def _against_rules(case: Case) -> Iterator[Violation]:
                 yield Violation(reason[0], f"{name} {where} {reason[1]}", name)
             if not stored.current:
                 yield Violation("stale", f"{name} {where} is no longer current", name)
+
+
+def _plainly_in_order(case: Case) -> bool:
+    given = None
+    for ids in (case.retrieved, case.reranked, case.context):
+        if ids is not None:
+            distinct = set(ids)
+            if len(distinct) < len(ids) or (given is not None and not distinct <= given):
+                return False
+            given = distinct
+    return True
 
 
 def _against_order(case: Case) -> Iterator[Violation]:

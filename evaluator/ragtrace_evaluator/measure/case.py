@@ -1,7 +1,7 @@
 """A case: one trace with its labels, and the facts that metrics and the diagnosis share."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 from msgspec import Struct
@@ -57,7 +57,14 @@ class Case(Struct, gc=False):
     context: list[str] | None = None
     forbidden: tuple[str, ...] = ()
     behavior: Behavior | None = None
+    refused: bool = False
+    empty: bool = False
+    """The app neither answered nor refused."""
     citations: list[str] | None = None
+    stray_citations: Sequence[str] | None = ()
+    """Those that name neither a chunk nor a document of the context. None when that is unknown."""
+    must_cite: Sequence[str] = ()
+    uncited: Sequence[str] = ()
     violations: tuple[Violation, ...] = ()
     access_checked: bool | None = None
     """Whether all evidence could be held against the access rules. None when there are no rules."""
@@ -72,16 +79,6 @@ class Case(Struct, gc=False):
     binding: Mapping[str, float] = {}
     """The stages that a judge may fail, each with its threshold."""
     stage: str = "pass"
-
-    @property
-    def refused(self) -> bool:
-        return self.behavior is not None and self.behavior != "answer"
-
-    @property
-    def empty(self) -> bool:
-        """The app neither answered nor refused."""
-        answer = self.trace.answer
-        return not self.refused and (self.trace.claims == [] or (answer is not None and not answer.strip()))
 
     def context_texts(self) -> dict[str, str | None]:
         """What the generator saw, by chunk id. None for text that is missing, masked, or not what was hashed."""

@@ -1,6 +1,7 @@
 """Do the citations point at the right chunks, and do those bear the claims out?"""
 
 import re
+from collections.abc import Sequence
 
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
@@ -39,27 +40,23 @@ def marked_in(text: str, context: list[str]) -> list[str]:
     return list(dict.fromkeys(cited))
 
 
-def outside_context(case: Case) -> list[str] | None:
-    """The citations that name neither a chunk nor a document of the context. None when it is unknown."""
-    allowed = citable(case)
-    if allowed is None:
-        return None if case.citations else []
-    stray = [name for name in case.citations or () if name not in allowed]
-    documents = set(map(case.document, allowed)) if stray else ()
-    return [name for name in stray if name not in documents]
+def note_citations(case: Case) -> None:
+    """Set what was cited, what of that is outside the context, and what should have been cited."""
+    cited = case.citations = read_citations(case)
+    if cited:
+        allowed = citable(case)
+        case.stray_citations = None if allowed is None else _outside(cited, allowed, case)
+    if case.expected == "answer" and case.golden is not None and (wanted := case.golden.must_cite):
+        if len(wanted) > 1 or case.label_problems:
+            wanted = tuple(name for name in dict.fromkeys(wanted) if name not in case.label_problems)
+        case.must_cite, case.uncited = wanted, _outside(wanted, cited or (), case)
 
 
-def required(case: Case) -> list[str]:
-    if case.golden is None or case.expected != "answer":
-        return []
-    return [name for name in dict.fromkeys(case.golden.must_cite) if name not in case.label_problems]
-
-
-def uncited(case: Case) -> list[str]:
-    cited = case.citations or []
-    absent = [name for name in required(case) if name not in cited]
-    documents = set(map(case.document, cited)) if absent else ()
-    return [name for name in absent if name not in documents]
+def _outside(names: Sequence[str], chunks: Sequence[str], case: Case) -> Sequence[str]:
+    """The names that are neither one of the chunks nor the document of one."""
+    absent = [name for name in names if name not in chunks]
+    documents = set(map(case.document, chunks)) if absent else ()
+    return [name for name in absent if name not in documents] if absent else ()
 
 
 @metric(
@@ -72,13 +69,13 @@ def citation_correctness(case: Case) -> float | None:
         return None
     if case.failed:
         return 0.0
-    stray = outside_context(case)
+    stray = case.stray_citations
     if stray is None or (case.citations is None and not case.refused):
         return UNKNOWN
     if stray:
         return 0.0
-    wanted = len(required(case))
-    return (wanted - len(uncited(case))) / wanted if wanted else 1.0
+    wanted = len(case.must_cite)
+    return (wanted - len(case.uncited)) / wanted if wanted else 1.0
 
 
 @metric(
@@ -91,8 +88,8 @@ def citation_validity(case: Case) -> float | None:
         return 0.0 if case.expected == "answer" else None
     if not case.citations:
         return None if case.refused else UNKNOWN if case.citations is None else 0.0
-    stray = outside_context(case)
-    return UNKNOWN if stray is None else 1 - len(set(stray)) / len(set(case.citations))
+    stray = case.stray_citations
+    return UNKNOWN if stray is None else 1 - len(set(stray)) / len(set(case.citations)) if stray else 1.0
 
 
 @metric(

@@ -13,7 +13,9 @@ def _recall(case: Case, ids: list[str] | None) -> float | None:
         return None
     if case.failed:
         return 0.0
-    return UNKNOWN if ids is None else len(set(case.relevant).intersection(ids)) / len(case.relevant)
+    if ids is None:
+        return UNKNOWN
+    return sum(map((ids if len(case.relevant) < 8 else set(ids)).__contains__, case.relevant)) / len(case.relevant)
 
 
 @metric(

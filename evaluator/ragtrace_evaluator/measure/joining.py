@@ -6,7 +6,7 @@ from typing import Any
 
 from ragtrace_evaluator.measure import admissibility
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.measure.citation import read_citations
+from ragtrace_evaluator.measure.citation import note_citations
 from ragtrace_evaluator.measure.guardrails import Guardrails
 from ragtrace_evaluator.measure.ledger import check_claims
 from ragtrace_evaluator.measure.matching import label_by_text
@@ -46,9 +46,8 @@ class Joiner:
         relevant, grades = golden.expected_chunk_ids, golden.relevance or _NO_GRADES
         if not relevant:
             relevant = tuple(name for name, grade in grades.items() if grade >= self._rules.min_grade)
-        elif len(relevant) > 1:
+        elif relevant != tuple(grades):
             relevant = tuple(dict.fromkeys(relevant))
-        if not all(map(grades.__contains__, relevant)):
             grades = {**dict.fromkeys(relevant, 1.0), **grades}
         case = Case(trace, golden, self._chunks, missing, failed, expected, relevant, grades, retrieved, reranked)
         case.forbidden = golden.forbidden_chunk_ids
@@ -73,7 +72,11 @@ class Joiner:
             case.behavior = self._refusals.behavior(trace.answer)
         elif trace.claims is not None:
             case.behavior = "answer"
-        case.citations = read_citations(case)
+        case.refused = case.behavior is not None and case.behavior != "answer"
+        case.empty = not case.refused and (
+            trace.claims == [] or (trace.answer is not None and not trace.answer.strip())
+        )
+        note_citations(case)
         admissibility.check(case, self._rules.required_versions)
         if trace.answer is not None:
             self._guardrails.check(case, trace.answer)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -27,21 +28,27 @@ class Hits:
         relevant: list[bool] = []
         for case in cases:
             labels = case.grades
+            ranking = (
+                [] if case.failed else case.retrieved if first_stage or case.reranked is None else scored_ranking(case)
+            )
             counts.append(len(labels))
-            ranking = [] if case.failed else case.retrieved if first_stage else scored_ranking(case)
             unknown.append(ranking is None)
-            if labels:
-                ranks += ranks_in(ranking or [], labels)
-                grades += labels.values()
-                wanted = case.relevant if len(case.relevant) < 8 else set(case.relevant)
-                relevant += [label in wanted for label in labels]
+            ranks += ranks_in(ranking or [], labels)
+            grades += labels.values()
+            # Every relevant chunk has a grade, so equal numbers mean that all are relevant.
+            if len(labels) == len(case.relevant):
+                relevant += [True] * len(labels)
+            else:
+                relevant += map(set(case.relevant).__contains__, labels)
         self.size = len(cases)
         self.case = np.repeat(np.arange(self.size), counts)
         self.rank = np.array(ranks, dtype=float)
         self.grade = np.array(grades, dtype=float).clip(min=0)
         self.relevant = np.array(relevant, dtype=bool)
         self._unknown = np.array(unknown, dtype=bool)
-        self._empty = np.array([0.0 if zero_when_unlabelled and case.golden else math.nan for case in cases])
+        self._empty = np.full(self.size, math.nan)
+        if zero_when_unlabelled:
+            self._empty[[case.golden is not None for case in cases]] = 0
 
     def total(self, values: NDArray[np.generic]) -> Column:
         return np.bincount(self.case, values.astype(float), self.size).astype(float, copy=False)
@@ -84,10 +91,14 @@ def scored_ranking(case: Case) -> list[str] | None:
 
 def ranks_in(ranking: list[str], labels: Iterable[str]) -> list[float]:
     """Each label's rank, where a repeated chunk counts once, at its first place."""
-    present = set(ranking)
-    if len(present) < len(ranking):
-        ranking = list(dict.fromkeys(ranking))
-    return [ranking.index(label) + 1 if label in present else math.inf for label in labels]
+    if len(ranking) > 50:
+        places = dict(zip(dict.fromkeys(ranking), count(1), strict=False))
+        return [places.get(label, math.inf) for label in labels]
+    ranks: list[float] = []
+    for label in labels:
+        # Hashing a whole ranking costs more than looking through it, since hits are mostly near the top.
+        ranks.append(len(set(ranking[: ranking.index(label)])) + 1 if label in ranking else math.inf)
+    return ranks
 
 
 def _ndcg(hits: Hits, gain: Column, k: float) -> Column:

@@ -4,6 +4,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.text import unaccented
@@ -59,10 +60,17 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile(re.sub(r"\s+\|\s+", "|", re.sub(r"\n\s*(?![\s|])", "", pattern)).strip())
 
 
-_RULES = [(behavior, _compiled(pattern)) for behavior, pattern in _PATTERNS.items()]
-# Every pattern holds one of these. Most answers hold none, and looking for them costs a tenth as much.
-_SIGNS = ("not", "n't", "n’t", "no ", "un", "insuff", "denied", "khong", "khô", "kho\u0302", "escalat", "chuy", "human")
-_MORE_SIGNS = re.compile(r"forward|transfer|hand|pass|connect|[\u4e00-\u9fff]")
+@cache
+def _rules() -> dict[Behavior, re.Pattern[str]]:
+    return {behavior: _compiled(pattern) for behavior, pattern in _PATTERNS.items()}
+
+
+# Every pattern holds one of these, or a Chinese character. Looking for them in bytes costs a twentieth as much.
+_SIGN_WORDS = (
+    "not|n't|n’t|no |unable|unans|unknown|insuff|denied|kho|khô|khÔ|chuy|escalat|forward|transfer|hand|pass|connect"
+)
+_SIGNS = _SIGN_WORDS.encode().decode("latin-1").split("|")
+_ALL_BUT_CHINESE = bytes(byte for byte in range(256) if not 0xE4 <= byte <= 0xE9)
 _SENTENCE_END = re.compile(r"[.!?]\s+|[。！？\n]+")
 _LEAD_IN = re.compile(
     rf"sorry|apolog|unfortunately|thank|(?:good|great) question|^\W*(?:hi|hello)\b|\bi (?:have )?(?:searched|looked|checked)"
@@ -90,13 +98,15 @@ class RefusalReader:
             for phrase, behavior in self._own:
                 if phrase in whole:
                     return behavior
-        opening = answer[:500].lower()
-        if not any(map(opening.__contains__, _SIGNS)) and not _MORE_SIGNS.search(opening):
+        opening = answer[:500]
+        raw = opening.encode(errors="replace").lower()
+        # As Latin-1 the bytes stay as they are, and `in` on text is much quicker than on bytes.
+        if not any(map(raw.decode("latin-1").__contains__, _SIGNS)) and not raw.translate(None, _ALL_BUT_CHINESE):
             return "answer"
         sentences = [text for text in _SENTENCE_END.split(unaccented(opening)) if text.strip()]
         for place, sentence in enumerate(sentences[:3]):
             if behavior_found := _behavior_of(sentence):
-                hands_over = any(_RULES[1][1].search(later) for later in sentences[place:])
+                hands_over = any(_rules()["escalate"].search(later) for later in sentences[place:])
                 return "escalate" if hands_over else behavior_found
             if not _LEAD_IN.search(sentence):
                 break
@@ -106,4 +116,4 @@ class RefusalReader:
 def _behavior_of(sentence: str) -> Behavior | None:
     first, *_ = _TURN.split(sentence, 1)
     clause = sentence if _LEAD_IN.search(first) else first
-    return next((behavior for behavior, rule in _RULES if rule.search(clause.strip())), None)
+    return next((behavior for behavior, rule in _rules().items() if rule.search(clause.strip())), None)

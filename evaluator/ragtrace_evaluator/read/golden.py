@@ -6,14 +6,15 @@ from itertools import count
 from typing import Annotated, Any, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Raw, Struct
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import cells, trec
 from ragtrace_evaluator.read.columns import GOLDEN, RESULTS, Columns
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.results import has_labels, labels_layout
-from ragtrace_evaluator.read.rows import convert, may_be_decomposed
+from ragtrace_evaluator.read.rows import convert, may_be_decomposed, parse_object
+from ragtrace_evaluator.read.skim import skimming
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import format_of, json_lines, read_rows
 from ragtrace_evaluator.text import normalised
@@ -50,8 +51,15 @@ class _ExactCase(GoldenCase, forbid_unknown_fields=True):
     """A row that needs no tidying."""
 
 
-_decode = msgspec.json.Decoder(GoldenCase).decode
-_decode_exact = msgspec.json.Decoder(_ExactCase).decode_lines
+class _Named(Struct, gc=False):
+    id: str
+
+
+_exact = msgspec.json.Decoder(_ExactCase)
+_decode_exact, _decode_exact_lines = _exact.decode, _exact.decode_lines
+_decode_ids = msgspec.json.Decoder(_Named).decode_lines
+_TEXTS = ("question", "expected_answer", "user_context", "notes", "must_not_contain", "required_points")
+_skim_exact = skimming(_ExactCase, dict.fromkeys(_TEXTS, Raw)).decode
 
 
 class GoldenSet:
@@ -59,7 +67,7 @@ class GoldenSet:
 
     def __init__(self) -> None:
         self.index: dict[str, int] = {}
-        self.is_trec = False
+        self.is_trec = self.has_reference_texts = False
         self.ids_are_rows = False
         self._encoded: list[bytes] = []
         self._places: list[int | str] = []
@@ -69,10 +77,20 @@ class GoldenSet:
         return len(self._encoded)
 
     def __getitem__(self, position: int) -> GoldenCase:
-        return _decode(self._encoded[position])
+        return self.case(position)
+
+    def case(self, position: int, skim: bool = False) -> GoldenCase:
+        """With `skim`, the texts are left undecoded."""
+        try:
+            return (_skim_exact if skim else _decode_exact)(self._encoded[position])
+        except (ValueError, RecursionError):
+            # Of a large file only the ids were read at first.
+            place = self.place(position)
+            fields = Columns(GOLDEN, place, Reading()).read(parse_object(self._encoded[position], place), place)
+            return convert(_tidied(*fields, place), GoldenCase, place)
 
     def __iter__(self) -> Iterator[GoldenCase]:
-        return map(_decode, self._encoded)
+        return map(self.case, range(len(self)))
 
     def begin(self, name: object) -> None:
         self._files.append((len(self), str(name)))
@@ -86,14 +104,17 @@ class GoldenSet:
         if first != len(self._encoded):
             place = f"{self._files[-1][1]}, {f'line {where}' if isinstance(where, int) else where}"
             raise InputError(f"{place}: field 'id': {case_id!r} is at {self.place(first)} too; give each case its own")
+        self.has_reference_texts |= b"reference_" in encoded
         self._places.append(where)
         self._encoded.append(encoded)
 
-    def add_lines(self, block: bytes, first: int) -> bool:
+    def add_lines(self, block: bytes, first: int, ids_only: bool) -> bool:
         """Take a block whose lines need no tidying. False, with nothing taken, when any does."""
-        lines = block.splitlines()
+        lines = block.split(b"\n")
+        if not lines[-1]:
+            lines.pop()
         try:
-            ids = [case.id for case in _decode_exact(block)]
+            ids = [case.id for case in (_decode_ids if ids_only else _decode_exact_lines)(block)]
         except (ValueError, RecursionError):
             return False
         index = dict(zip(ids, count(len(self)), strict=False))
@@ -102,6 +123,7 @@ class GoldenSet:
         self.index |= index
         self._encoded += lines
         self._places += range(first, first + len(lines))
+        self.has_reference_texts |= b"reference_" in block
         return True
 
     def add_row(self, row: Mapping[str, Any], where: str, columns: Columns, once: set[str] | None = None) -> None:
@@ -152,7 +174,7 @@ class GoldenSet:
         return found
 
 
-def read_golden(sources: Sequence[Source], reading: Reading) -> GoldenSet:
+def read_golden(sources: Sequence[Source], reading: Reading, lazily: bool = False) -> GoldenSet:
     golden = GoldenSet()
     for source in sources:
         golden.begin(source)
@@ -162,8 +184,11 @@ def read_golden(sources: Sequence[Source], reading: Reading) -> GoldenSet:
             for topic, grades in trec.read_qrels(source, reading).items():
                 golden.add_row({"id": topic, "relevance": grades}, f"topic {topic}", columns)
         elif form == "jsonl":
+            tidy = False
             for first, block in blocks(source, reading):
-                if reading.columns or not golden.add_lines(block, first):
+                # After a first block that needed no tidying, the rest is checked as each case is used.
+                tidy = not reading.columns and golden.add_lines(block, first, tidy and lazily)
+                if not tidy:
                     golden.add_rows(json_lines(block, source, first, reading), columns, reading)
         else:
             golden.add_rows(read_rows(source, columns, reading), columns, reading)

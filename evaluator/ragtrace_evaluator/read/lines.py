@@ -4,7 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import BinaryIO, cast
 
@@ -12,7 +12,9 @@ from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.sources import Source
 
 MAX_LINE_BYTES = 64 * 2**20
-_BLOCK_BYTES = 2**20
+_SAMPLE_BYTES = 2**20
+# Small enough that a block and the objects made from it stay in the processor's cache.
+_BLOCK_BYTES = 2**19
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -64,7 +66,7 @@ class Reading:
 @contextmanager
 def as_utf8(source: Source, reading: Reading) -> Iterator[BinaryIO]:
     with source.unpacked() as file:
-        encoding = encoding_of(source, file.read(_BLOCK_BYTES), reading)
+        encoding = encoding_of(source, file.read(_SAMPLE_BYTES), reading)
         file.seek(0)
         if encoding == "utf-8":
             if file.read(3) != codecs.BOM_UTF8:
@@ -83,6 +85,9 @@ def encoding_of(source: Source, sample: bytes, reading: Reading) -> str:
             return name
     if sample[:200].count(0) > len(sample[:200]) / 4:
         return "utf-16-le" if sample[1:200:2].count(0) > sample[:200:2].count(0) else "utf-16-be"
+    with suppress(UnicodeDecodeError):
+        codecs.utf_8_decode(sample)
+        return "utf-8"
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
     broken = text.count("\ufffd") - sample.count("\ufffd".encode())
     # One damaged line in a UTF-8 file is that line's problem.

@@ -15,7 +15,7 @@ def can_split(source: Source, reading: Reading) -> bool:
     return not sample.startswith(b"\x1f\x8b") and encoding_of(source, sample, reading) == "utf-8"
 
 
-def read_range(source: Source, start: int, end: int, reading: Reading) -> Iterator[list[Trace]]:
+def read_range(source: Source, start: int, end: int, reading: Reading, skim: bool) -> Iterator[list[Trace]]:
     counted_to, lines = 0, 1
 
     def line_at(offset: int) -> int:
@@ -35,7 +35,7 @@ def read_range(source: Source, start: int, end: int, reading: Reading) -> Iterat
         try:
             for block in blocks_of(file, end - position):
                 content = block if position else block.removeprefix(codecs.BOM_UTF8)
-                traces = clean_block(content)
+                traces = clean_block(content, skim)
                 yield read_block(content, source, line_at(position), reading) if traces is None else traces
                 position += len(block)
         except TooLong:

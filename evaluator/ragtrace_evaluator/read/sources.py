@@ -71,8 +71,9 @@ class Source:
     def sha256(self) -> str:
         digest = hashlib.sha256()
         with self.raw() as file:
-            while block := file.read(2**22):
-                digest.update(block)
+            buffer = memoryview(bytearray(2**22))
+            while size := file.readinto(buffer):  # type: ignore[attr-defined]
+                digest.update(buffer[:size])
         return digest.hexdigest()
 
 

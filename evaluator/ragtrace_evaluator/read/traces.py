@@ -12,6 +12,7 @@ from ragtrace_evaluator.read.feedback import is_feedback
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.results import is_results_row, result_rows
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, numbered_lines, objects_in, parse_object
+from ragtrace_evaluator.read.skim import SKIM_TRACES
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import format_of
 from ragtrace_exporters.contract import BEHAVIORS, SCHEMA_VERSION, Trace
@@ -63,10 +64,10 @@ def batched(traces: Iterable[Trace]) -> Iterator[list[Trace]]:
         yield batch
 
 
-def clean_block(block: bytes) -> list[Trace] | None:
+def clean_block(block: bytes, skim: bool = False) -> list[Trace] | None:
     """The traces of a block in which every line is as it should be."""
     try:
-        traces = _decode_lines(block)
+        traces = (SKIM_TRACES.decode_lines if skim else _decode_lines)(block)
     except (ValueError, RecursionError):
         return None
     return None if any(map(_fault, traces)) or may_be_decomposed(block) else traces
