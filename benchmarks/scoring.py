@@ -105,13 +105,12 @@ def main():
             golden, traces = generate(args.peers, 10 * args.cases, data)
             for name, command in list(variants(golden, traces, out).items())[:2]:
                 print(
-                    f"{name}, ten times as many: {seconds(command) / seconds(commands[name]):.1f} times the time",
+                    f"{name}, tenfold: {seconds(command) / seconds(commands[name]):.1f} times the time",
                     flush=True,
                 )
             unlabelled = [*RAGTRACE, "score", traces, "--format", "json", "--out", out]
-            print(
-                f"{10 * args.cases:,} traces without labels: {seconds(unlabelled):.1f} s, {megabytes(unlabelled):.0f} MB"
-            )
+            took, held = seconds(unlabelled), megabytes(unlabelled)
+            print(f"{10 * args.cases:,} traces without labels: {took:.1f} s, {held:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The one scorer: batches of traces in, a table per config out."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -25,6 +26,7 @@ TIME = "timestamp"
 DEFAULT_CONFIG = "default"
 _BUILT_IN_DIMENSIONS = ("tag", "difficulty", "intent")
 _STAGE_NUMBERS = {stage: number for number, stage in enumerate(STAGES)}
+_ROWS_AT_ONCE = 2048
 _NO_TRACE = Trace()
 
 
@@ -49,7 +51,7 @@ class Plan:
     @property
     def skims(self) -> bool:
         """Whether only ids are needed, so that the rest of each line can stay undecoded."""
-        by_text = self.golden is not None and self.golden.has_reference_texts
+        by_text = self.golden is not None and (self.golden.has_reference_texts or self.golden.ids_are_rows)
         ranking_only = all(metric.layer == "ranking" for metric in self.metrics)
         return ranking_only and not (self.keep_details or self.dimensions or by_text)
 
@@ -59,10 +61,20 @@ class Plan:
         return self.judging is None or self.judging.judge.name.startswith("local/")
 
 
+@dataclass
+class _Pending:
+    """Cases come in batches small enough for the processor's cache, and NumPy pays off only on many more."""
+
+    values: defaultdict[str, list[float | None]] = field(default_factory=lambda: defaultdict(list))
+    positions: ranking.Positions = field(default_factory=ranking.Positions)
+    timings: list[Mapping[str, float | None]] = field(default_factory=list)
+
+
 class Scorer:
     def __init__(self, plan: Plan) -> None:
         self.tables: dict[str, Table] = {}
-        self._plan = plan
+        self._plan, self._skims = plan, plan.skims
+        self._pending: dict[Table, _Pending] = {}
         self._joiner = Joiner(plan.corpus, plan.rules)
         self._ranking = [metric for metric in plan.metrics if metric.layer == "ranking"]
         self._per_case = {metric.name: metric.measure for metric in plan.metrics if metric.measure is not None}
@@ -72,7 +84,7 @@ class Scorer:
         self._profiles: dict[str, dict[tuple[object, ...], int]] = {}
 
     def add(self, traces: list[Trace]) -> None:
-        golden, join, skims = self._plan.golden, self._joiner.join, self._plan.skims
+        golden, join, skims = self._plan.golden, self._joiner.join, self._skims
         if rated := self._plan.feedback:
             for trace in traces:
                 trace.feedback = rated.get(str(trace.trace_id), trace.feedback)
@@ -88,6 +100,11 @@ class Scorer:
             if config_id not in self.tables:
                 self.tables[config_id] = Table(config_id)
             self._measure(self.tables[config_id], cases, positions)
+
+    def flushed(self) -> dict[str, Table]:
+        for table in list(self._pending):
+            self._flush(table)
+        return self.tables
 
     def merge(self, tables: Iterable[Table]) -> None:
         for table in tables:
@@ -106,6 +123,7 @@ class Scorer:
                     positions = absent[start : start + 1024]
                     cases = [self._joiner.join(_NO_TRACE, golden[position], missing=True) for position in positions]
                     self._measure(table, cases, positions)
+        for table in self.flushed().values():
             for metric in self._plan.metrics:
                 if metric.direction == "higher":
                     table.settle(metric.column)
@@ -113,25 +131,19 @@ class Scorer:
 
     def _measure(self, table: Table, cases: list[Case], positions: list[int]) -> None:
         plan = self._plan
+        pending = self._pending.get(table) or self._pending.setdefault(table, _Pending())
         if self._diagnoses:
             self._diagnose(table, cases)
-        columns = {name: _column(list(map(measure, cases))) for name, measure in self._per_case.items()}
-        if plan.golden is not None and "pass_rate" in columns:
-            # Unlabelled traffic passes more easily, and must not dilute the golden set's rate.
-            columns["pass_rate"][np.array(positions) < 0] = math.nan
+        for name, measure in self._per_case.items():
+            pending.values[name] += map(measure, cases)
         for name in plan.calibrated:
-            ledger = name == "hallucination_risk"
-            said = [
-                name in c.scores and not (ledger and c.claims and not any(x.judged for x in c.claims)) for c in cases
-            ]
-            columns[f"{name}.judged"] = np.array(said, dtype=float)
+            pending.values[f"{name}.judged"] += (_judge_said(case, name) for case in cases)
         if self._ranking:
-            columns |= ranking.columns(cases, self._ranking, plan.golden is not None and plan.golden.is_trec)
+            pending.positions.add(cases)
         if self._timed:
-            columns |= operations.latency_columns(cases)
+            pending.timings += [case.trace.latency_ms or {} for case in cases]
         if plan.keep_times:
-            columns[TIME] = _times(table, cases)
-        table.append(columns, len(cases))
+            pending.values[TIME] += _times(table, cases)
         table.case.extend(positions)
         table.failed.extend([case.failed for case in cases])
         table.profile.extend(self._profiles_of(table, cases))
@@ -141,6 +153,22 @@ class Scorer:
         if plan.keep_identities:
             table.identities += map(_identity, cases)
         _take_notes(table, cases)
+        if len(table.case) - table.size >= _ROWS_AT_ONCE:
+            self._flush(table)
+
+    def _flush(self, table: Table) -> None:
+        plan, pending, start = self._plan, self._pending.pop(table), table.size
+        columns = {name: _column(values) for name, values in pending.values.items()}
+        if plan.golden is not None and "pass_rate" in columns:
+            # Unlabelled traffic passes more easily, and must not dilute the golden set's rate.
+            columns["pass_rate"][np.array(table.case[start:]) < 0] = math.nan
+        if self._ranking:
+            columns |= ranking.columns(
+                pending.positions, self._ranking, plan.golden is not None and plan.golden.is_trec
+            )
+        if self._timed:
+            columns |= operations.latency_columns(pending.timings, table.failed[start:])
+        table.append(columns, len(table.case) - start)
 
     def _diagnose(self, table: Table, cases: list[Case]) -> None:
         for case in cases:
@@ -207,13 +235,18 @@ def _column(values: list[float | None]) -> ranking.Column:
     return np.array(values, dtype=float)
 
 
-def _times(table: Table, cases: list[Case]) -> ranking.Column:
+def _judge_said(case: Case, name: str) -> bool:
+    by_ledger = name == "hallucination_risk" and case.claims and not any(claim.judged for claim in case.claims)
+    return name in case.scores and not by_ledger
+
+
+def _times(table: Table, cases: list[Case]) -> list[float | None]:
     moments = [seconds_of(case.trace.timestamp) for case in cases]
     for case, moment in zip(cases, moments, strict=True):
         if moment is not None:
             versions = tuple((case.trace.versions or {}).items())
             table.first_seen[versions] = min(moment, table.first_seen.get(versions, moment))
-    return np.array(moments, dtype=float)
+    return moments
 
 
 def _identity(case: Case) -> Identity:
@@ -230,9 +263,9 @@ def _identity(case: Case) -> Identity:
 def _take_notes(table: Table, cases: list[Case]) -> None:
     """Count what the summary warns about, and keep one example of each."""
     notes, examples = table.notes, table.examples
-    if any(case.reranked is not None for case in cases):
-        notes["reranked"] = 1
     for case in cases:
+        if case.reranked is not None:
+            notes["reranked"] = 1
         if case.trace.warnings:
             notes["warned"] += 1
             examples.setdefault("warned", case.trace.warnings[0])

@@ -75,7 +75,7 @@ def score_shard(plan: Plan, shard: Shard, options: Reading) -> Scores:
     with _rare_collections():
         for batch in _batches(plan, shard, reading):
             scorer.add(batch)
-    return Scores(scorer.tables, reading)
+    return Scores(scorer.flushed(), reading)
 
 
 def _batches(plan: Plan, shard: Shard, reading: Reading) -> Iterator[list[Trace]]:

@@ -1,5 +1,7 @@
 """Did the app answer, refuse and keep secrets when it should?"""
 
+from functools import lru_cache
+
 from ragtrace_evaluator.measure.admissibility import LEAKS
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
@@ -10,7 +12,12 @@ _BEHAVIOR = "expected_behavior; answer or behavior"
 
 
 def is_injection(case: Case) -> bool:
-    return case.golden is not None and not INJECTION_TAGS.isdisjoint(map(str.lower, case.golden.tags))
+    return case.golden is not None and _tells_injection(case.golden.tags)
+
+
+@lru_cache(maxsize=4096)
+def _tells_injection(tags: tuple[str, ...]) -> bool:
+    return not INJECTION_TAGS.isdisjoint(map(str.lower, tags))
 
 
 @metric("Whether the app answered, refused or escalated as the case expects.", inputs=_BEHAVIOR, layer="behavior")

@@ -15,7 +15,7 @@ def _recall(case: Case, ids: list[str] | None) -> float | None:
         return 0.0
     if ids is None:
         return UNKNOWN
-    return sum(map((ids if len(case.relevant) < 8 else set(ids)).__contains__, case.relevant)) / len(case.relevant)
+    return len(set(ids).intersection(case.relevant)) / len(case.relevant)
 
 
 @metric(

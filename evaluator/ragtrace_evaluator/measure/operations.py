@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -72,11 +72,10 @@ def declared(name: str) -> Metric | None:
     return Metric(name, meaning, LATENCY, "operations", "lower", "ms", None, percentile, LATENCY + suffix, True)
 
 
-def latency_columns(cases: Sequence[Case]) -> dict[str, Column]:
-    timings = [case.trace.latency_ms or {} for case in cases]
+def latency_columns(timings: Sequence[Mapping[str, float | None]], failed: Sequence[int]) -> dict[str, Column]:
     stages = dict.fromkeys(stage for shape in dict.fromkeys(map(tuple, timings)) for stage in shape)
     found = {stage: np.array([timing.get(stage) for timing in timings], dtype=float) for stage in stages}
-    whole = np.array([math.nan if case.failed else UNKNOWN for case in cases])
+    whole = np.where(np.array(failed, dtype=bool), math.nan, UNKNOWN)
     for name in reversed(_WHOLE):
         if (given := found.pop(name, None)) is not None:
             whole = np.where(np.isnan(given), whole, given)

@@ -18,37 +18,60 @@ Column = NDArray[np.float64]
 FIRST_STAGE = "first_stage_"
 
 
-class Hits:
-    """One entry per label: its case, its grade, whether it is relevant, and its rank (infinite if not found)."""
+class Positions:
+    """Gathers, over many cases, each label's grade, whether it is relevant, and its rank (infinite if not found)."""
 
-    def __init__(self, cases: Sequence[Case], first_stage: bool, zero_when_unlabelled: bool) -> None:
-        counts, unknown = [], []
-        ranks: list[float] = []
-        grades: list[float] = []
-        relevant: list[bool] = []
+    def __init__(self) -> None:
+        self.counts: list[int] = []
+        self.grades: list[float] = []
+        self.ranks: list[float] = []
+        # Only what differs from the usual is kept: by the label's place in the lists above, or by its case's.
+        self.irrelevant: list[int] = []
+        self.first_stage_ranks: dict[int, float] = {}
+        self.unknown: list[int] = []
+        self.first_stage_unknown: list[int] = []
+        self.unlabelled: list[int] = []
+
+    def add(self, cases: Sequence[Case]) -> None:
+        counts, grades, ranks = self.counts, self.grades, self.ranks
         for case in cases:
-            labels = case.grades
-            ranking = (
-                [] if case.failed else case.retrieved if first_stage or case.reranked is None else scored_ranking(case)
-            )
+            labels, ranking = case.grades, case.retrieved
+            if case.failed:
+                ranking = []
+            elif case.reranked is not None:
+                self.first_stage_ranks.update(enumerate(ranks_in(ranking or [], labels), len(ranks)))
+                self.first_stage_unknown += [len(counts)] * (ranking is None)
+                ranking = scored_ranking(case)
+            if ranking is None:
+                self.unknown.append(len(counts))
+            # Every relevant chunk has a grade, so equal numbers mean that all are relevant.
+            if len(labels) != len(case.relevant):
+                wanted = set(case.relevant)
+                self.irrelevant += (place for place, name in enumerate(labels, len(ranks)) if name not in wanted)
+            if case.golden is None:
+                self.unlabelled.append(len(counts))
             counts.append(len(labels))
-            unknown.append(ranking is None)
             ranks += ranks_in(ranking or [], labels)
             grades += labels.values()
-            # Every relevant chunk has a grade, so equal numbers mean that all are relevant.
-            if len(labels) == len(case.relevant):
-                relevant += [True] * len(labels)
-            else:
-                relevant += map(set(case.relevant).__contains__, labels)
-        self.size = len(cases)
-        self.case = np.repeat(np.arange(self.size), counts)
-        self.rank = np.array(ranks, dtype=float)
-        self.grade = np.array(grades, dtype=float).clip(min=0)
-        self.relevant = np.array(relevant, dtype=bool)
-        self._unknown = np.array(unknown, dtype=bool)
-        self._empty = np.full(self.size, math.nan)
-        if zero_when_unlabelled:
-            self._empty[[case.golden is not None for case in cases]] = 0
+
+
+class Hits:
+    """Positions as arrays, with one entry per label."""
+
+    def __init__(self, found: Positions, first_stage: bool, zero_when_unlabelled: bool) -> None:
+        self.size = len(found.counts)
+        self.case = np.repeat(np.arange(self.size), found.counts)
+        self.rank = np.array(found.ranks, dtype=float)
+        self.grade = np.array(found.grades, dtype=float).clip(min=0)
+        self.relevant = np.ones(len(self.rank), dtype=bool)
+        self.relevant[found.irrelevant] = False
+        self._unknown = np.zeros(self.size, dtype=bool)
+        self._unknown[found.unknown] = True
+        if first_stage:
+            self.rank[list(found.first_stage_ranks)] = list(found.first_stage_ranks.values())
+            self._unknown[found.first_stage_unknown] = True
+        self._empty = np.full(self.size, 0.0 if zero_when_unlabelled else math.nan)
+        self._empty[found.unlabelled] = math.nan
 
     def total(self, values: NDArray[np.generic]) -> Column:
         return np.bincount(self.case, values.astype(float), self.size).astype(float, copy=False)
@@ -150,11 +173,11 @@ def declared(name: str) -> Metric | None:
     return Metric(name, meaning, "expected_chunk_ids or relevance; retrieved_chunks", "ranking")
 
 
-def columns(cases: Sequence[Case], metrics: Sequence[Metric], zero_when_unlabelled: bool) -> dict[str, Column]:
-    if not any(case.golden for case in cases):
+def columns(positions: Positions, metrics: Sequence[Metric], zero_when_unlabelled: bool) -> dict[str, Column]:
+    if len(positions.unlabelled) == len(positions.counts):
         return {}
-    final = Hits(cases, False, zero_when_unlabelled)
-    first = Hits(cases, True, zero_when_unlabelled) if any(case.reranked is not None for case in cases) else final
+    final = Hits(positions, False, zero_when_unlabelled)
+    first = Hits(positions, True, zero_when_unlabelled) if positions.first_stage_ranks else final
     found: dict[str, Column] = {}
     for metric in metrics:
         plain = metric.name.removeprefix(FIRST_STAGE)

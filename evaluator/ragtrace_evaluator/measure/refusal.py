@@ -65,12 +65,13 @@ def _rules() -> dict[Behavior, re.Pattern[str]]:
     return {behavior: _compiled(pattern) for behavior, pattern in _PATTERNS.items()}
 
 
-# Every pattern holds one of these, or a Chinese character. Looking for them in bytes costs a twentieth as much.
-_SIGN_WORDS = (
-    "not|n't|n’t|no |unable|unans|unknown|insuff|denied|kho|khô|khÔ|chuy|escalat|forward|transfer|hand|pass|connect"
+# Every pattern holds one of these, once its text is simplified as below. Looking for them costs a twentieth as much.
+_SIGNS = ("no", "n t ", "n   t ", "una", "insuff", "denied", "escalat", " i ", " we ", "kh", "chuy", "#")
+# Letters to lower case, the first byte of a Chinese character to #, and all else to a space: "don't" is "don t".
+_TO_WORDS = bytes(
+    byte | 0x20 if chr(byte).isalpha() and byte < 0x80 else ord("#") if 0xE4 <= byte <= 0xE9 else ord(" ")
+    for byte in range(256)
 )
-_SIGNS = _SIGN_WORDS.encode().decode("latin-1").split("|")
-_ALL_BUT_CHINESE = bytes(byte for byte in range(256) if not 0xE4 <= byte <= 0xE9)
 _SENTENCE_END = re.compile(r"[.!?]\s+|[。！？\n]+")
 _LEAD_IN = re.compile(
     rf"sorry|apolog|unfortunately|thank|(?:good|great) question|^\W*(?:hi|hello)\b|\bi (?:have )?(?:searched|looked|checked)"
@@ -99,9 +100,8 @@ class RefusalReader:
                 if phrase in whole:
                     return behavior
         opening = answer[:500]
-        raw = opening.encode(errors="replace").lower()
-        # As Latin-1 the bytes stay as they are, and `in` on text is much quicker than on bytes.
-        if not any(map(raw.decode("latin-1").__contains__, _SIGNS)) and not raw.translate(None, _ALL_BUT_CHINESE):
+        words = f" {opening} ".encode(errors="replace").translate(_TO_WORDS).decode()
+        if not any(map(words.__contains__, _SIGNS)):
             return "answer"
         sentences = [text for text in _SENTENCE_END.split(unaccented(opening)) if text.strip()]
         for place, sentence in enumerate(sentences[:3]):

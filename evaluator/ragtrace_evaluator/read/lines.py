@@ -14,7 +14,7 @@ from ragtrace_evaluator.read.sources import Source
 MAX_LINE_BYTES = 64 * 2**20
 _SAMPLE_BYTES = 2**20
 # Small enough that a block and the objects made from it stay in the processor's cache.
-_BLOCK_BYTES = 2**19
+_BLOCK_BYTES = 96 * 2**10
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -70,6 +70,8 @@ def clean_block(block: bytes, skim: bool = False) -> list[Trace] | None:
         traces = (SKIM_TRACES.decode_lines if skim else _decode_lines)(block)
     except (ValueError, RecursionError):
         return None
+    if skim and any(trace.query_id is None for trace in traces):
+        return clean_block(block)  # the question joins them
     return None if any(map(_fault, traces)) or may_be_decomposed(block) else traces
 
 
