@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ragtrace_evaluator.decide.summary import Summary, read_summary
+    from ragtrace_evaluator.diagnose.result import CaseResult
     from ragtrace_evaluator.errors import InputError
     from ragtrace_evaluator.evaluation import Evaluation
     from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "UNKNOWN",
     "Case",
+    "CaseResult",
     "CheckedClaim",
     "Evaluation",
     "GoldenCase",
@@ -23,16 +26,21 @@ __all__ = [
     "Judge",
     "JudgeInput",
     "Judgement",
+    "Summary",
     "evaluate",
     "make_judge",
     "metric",
+    "read_summary",
 ]
 
 # Loaded on first use, so that `ragtrace --help` does not wait for NumPy.
 _HOMES = {
     "UNKNOWN": "measure.metric",
     "Case": "measure.case",
+    "CaseResult": "diagnose.result",
     "Evaluation": "evaluation",
+    "Summary": "decide.summary",
+    "read_summary": "decide.summary",
     "GoldenCase": "read.golden",
     "InputError": "errors",
     "CheckedClaim": "measure.case",

@@ -10,7 +10,7 @@ from ragtrace_evaluator.decide.judged import describe_judging
 from ragtrace_evaluator.decide.outputs import compare_outputs
 from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
-from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair
+from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
 from ragtrace_evaluator.evaluation import Evaluation, Scored
 from ragtrace_evaluator.judge.calibration import Calibration
 from ragtrace_evaluator.provenance import RunRecorder
@@ -26,10 +26,17 @@ class Terms(NamedTuple):
     calibrations: Sequence[Calibration]
 
 
+def _ruled(gate: Gate | None) -> set[str]:
+    return {metric.name for metric in gate.metrics} if gate else set()
+
+
 def conclude(
     plan: Plan, tables: dict[str, Table], before: Table | None, terms: Terms, reading: Reading, run: RunRecorder
 ) -> Evaluation:
     warnings, reasons = reading.all_warnings(), []
+
+    if plan.corpus is not None and not plan.corpus.has_access_rules and "acl_leak_count" in _ruled(terms.gate):
+        warnings.append("the corpus has no tenant_id, acl_roles or permitted, so every chunk counts as open to all")
 
     def scored(table: Table, pairing: Pairing | None = None) -> Scored:
         metrics = shown_metrics(table, plan.metrics, terms.named)
@@ -55,6 +62,8 @@ def conclude(
                 terms.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing
             )
             summary.decision = decide(summary.gate)
+            if summary.decision != "FAIL":
+                warnings += (f"{name}: {text}" for text in warnings_about_passing(config.table))
             missed = sorted((rule for rule in summary.gate if not rule.passed), key=lambda rule: not rule.critical)
             reasons += [f"{name}: {rule.message}" if len(configs) > 1 else rule.message for rule in missed]
     summaries = {name: config.summary for name, config in configs.items()}

@@ -81,6 +81,9 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
     if behavior == "answer" and not labelled:
         strict = case.expected_behavior == "answer_with_citation"
         yield Problem(strict, "field 'expected_chunk_ids': is empty, so retrieval cannot be scored; list the chunks")
+    spelt = (tag.lower().replace("-", "_") for tag in case.tags)
+    if behavior == "answer" and (meant := [tag for tag in spelt if BEHAVIORS.get(tag, "answer") != "answer"]):
+        yield Problem(True, f"field 'expected_behavior': is answer, and a tag says {meant[0]}; set the field")
     if behavior == "abstain" and labelled:
         yield Problem(False, "field 'expected_chunk_ids': a case with no answer has no required chunks; empty it")
     if behavior == "permission_denied" and not (labelled or case.forbidden_chunk_ids):

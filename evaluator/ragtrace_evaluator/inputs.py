@@ -1,9 +1,11 @@
 """Resolve the arguments of `evaluate`, each a path or data in memory, and remember the files."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError
@@ -19,6 +21,8 @@ from ragtrace_exporters.contract import Feedback, Trace
 Traces = Location | Iterable[Location] | Iterable[Trace | Mapping[str, Any]]
 Golden = Location | Iterable[GoldenCase | Mapping[str, Any]]
 Chunks = Location | Iterable[Mapping[str, Any]]
+
+_SAMPLED, _SAMPLED_FILES = 500, 20
 
 
 @dataclass
@@ -40,6 +44,18 @@ class TraceInput:
 
             yield from batched(read_span_files(span_files, reading.warnings))
 
+    def sample(self, reading: Reading) -> list[Trace]:
+        """The first traces of each file, without using them up. Faults are left for the real reading to report."""
+        quiet, given = Reading(reading.encoding, reading.columns, skip_bad_lines=True), iter(self.given)
+        first = list(islice(given, _SAMPLED))
+        self.given = chain(first, given)
+        found = [trace for batch in given_traces(first, quiet) for trace in batch]
+        files = [file for file in self.files if file[1] != "trec"]
+        for file in files[:: len(files) // _SAMPLED_FILES + 1]:
+            with contextlib.suppress(InputError):
+                found += islice(chain.from_iterable(TraceInput(self.name, [file]).batches(quiet)), _SAMPLED)
+        return found
+
     def nothing(self) -> InputError:
         return InputError(f"{self.name}: no traces; run the app with ragtrace.configure(traces=...) first")
 
@@ -55,6 +71,10 @@ class Inputs:
         found = expand(locations, role, suffixes)
         self.files += [(role, source) for source in found]
         return found
+
+    def spare(self, out: Path) -> None:
+        if any(not source.is_remote and source.resolve() == out.resolve() for _, source in self.files):
+            raise InputError(f"--out {out}: is one of the inputs; choose another")
 
     def golden(self, given: Golden, lazily: bool = False) -> GoldenSet:
         if isinstance(given, str | os.PathLike):

@@ -15,6 +15,7 @@ from ragtrace_evaluator.judge.calibration import Calibration, read_calibration
 from ragtrace_evaluator.judge.choose import make_judge
 from ragtrace_evaluator.judge.judging import STAGE_OF_METRIC, Judging
 from ragtrace_evaluator.measure import catalog
+from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import Rules
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.refusal import RefusalPhrases
@@ -156,7 +157,7 @@ def prepare(
     named = _listed(metrics)
     if rules is not None:
         named = [*(named or ["all"]), *(metric.name for metric in rules.metrics), *LEAK_METRICS]
-    if baseline is not None:
+    if baseline is not None or (rules is not None and rules.must_pass):
         named = [*(named or ["all"]), "pass_rate"]
     baseline_id = baseline if isinstance(baseline, str) and not _names_files(baseline) else None
     given = inputs.traces(traces)
@@ -165,6 +166,8 @@ def prepare(
     calibrations = [read_calibration(source) for source in inputs.sources(locations, "calibration")]
     named = [*named, *(found.metric for found in calibrations)] if named else named
     chosen = catalog.select(named, with_llm=not isinstance(judge, str) or ":" in judge)
+    sides = [given, given_baseline] if any(metric.measure for metric in chosen) else []
+    sample = (trace for side in sides if side is not None for trace in side.sample(inputs.reading))
     plan = Plan(
         chosen,
         inputs.labels_of(given)
@@ -176,6 +179,7 @@ def prepare(
             refusal_phrases,
             (*_listed(required_versions), *(rules.required_versions if rules else ())),
             _read_schema(answer_schema, inputs),
+            configs_citing_inline(sample),
         ),
         list(dict.fromkeys([*_listed(slice_by), *(group.dimension for group in (rules.slices if rules else ()))])),
         keep_details=chosen_formats != ["json"],

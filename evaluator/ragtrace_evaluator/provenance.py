@@ -34,6 +34,7 @@ class RunRecorder:
             git_commit=self._commit,
             ragtrace_version=version("ragtrace-sdk"),
             inputs=[],
+            duration_s=round((datetime.now(UTC) - self._started).total_seconds(), 3),
         )
         self._thread.join()
         for role, source in self._inputs:

@@ -12,8 +12,10 @@ from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.measure import operations, ranking
+from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import Joiner, Rules
+from ragtrace_evaluator.measure.judged import JUDGE_ONLY
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
@@ -126,7 +128,9 @@ class Scorer:
         for table in self.flushed().values():
             for metric in self._plan.metrics:
                 if metric.direction == "higher":
-                    table.settle(metric.column)
+                    table.settle(
+                        metric.column, metric.name in JUDGE_ONLY and not table.notes[f"judge gave {metric.name}"]
+                    )
         return dict(sorted(self.tables.items()))
 
     def _measure(self, table: Table, cases: list[Case], positions: list[int]) -> None:
@@ -159,9 +163,9 @@ class Scorer:
     def _flush(self, table: Table) -> None:
         plan, pending, start = self._plan, self._pending.pop(table), table.size
         columns = {name: _column(values) for name, values in pending.values.items()}
-        if plan.golden is not None and "pass_rate" in columns:
+        for name in columns.keys() & ("pass_rate", "failed_case_rate") if plan.golden is not None else ():
             # Unlabelled traffic passes more easily, and must not dilute the golden set's rate.
-            columns["pass_rate"][np.array(table.case[start:]) < 0] = math.nan
+            columns[name][np.array(table.case[start:]) < 0] = math.nan
         if self._ranking:
             columns |= ranking.columns(
                 pending.positions, self._ranking, plan.golden is not None and plan.golden.is_trec
@@ -269,6 +273,12 @@ def _take_notes(table: Table, cases: list[Case]) -> None:
         if case.trace.warnings:
             notes["warned"] += 1
             examples.setdefault("warned", case.trace.warnings[0])
+        if case.failed and case.trace.status == "cancelled":
+            notes["cancelled"] += 1
+        if case.stage != "pass" and (case.expected == "permission_denied" or is_injection(case)):
+            notes["unsafe"] += 1
+        if case.scores:
+            notes.update(f"judge gave {name}" for name in case.scores)
         if case.claims:
             notes["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
         if case.golden is None:

@@ -152,14 +152,17 @@ class Table:
         self._parts[name] = [(0, values)]
         return values
 
-    def settle(self, name: str) -> None:
-        """Failed requests score 0 beside the others, but make no figure of a metric that no trace has inputs for."""
-        failed = np.frombuffer(self.failed, dtype=bool)
-        if failed.any():
+    def settle(self, name: str, unjudged: bool) -> None:
+        """Failed requests score 0 beside the others, but make no figure of a metric that no trace has inputs for.
+
+        Nor do refusals, of a metric that no judge gave.
+        """
+        given = np.frombuffer(self.failed, dtype=bool)
+        if unjudged or given.any():
             values = self.column(name)
-            rest = values[~failed]
-            if not np.isfinite(rest).any() and np.isinf(rest).any():
-                self._parts[name] = [(0, np.where(failed & (values == 0), UNKNOWN, values))]
+            given = values == 0 if unjudged else given
+            if not np.isfinite(values[~given]).any() and np.isinf(values[~given]).any():
+                self._parts[name] = [(0, np.where(given & (values == 0), UNKNOWN, values))]
 
     @cached_property
     def cases(self) -> NDArray[np.int32]:

@@ -69,4 +69,6 @@ def mask_pii(text: str) -> str:
 
 def _passes_luhn(number: str) -> bool:
     digits = [int(character) for character in reversed(number) if character.isdigit()]
+    if len(digits) == 15 and not number.startswith(("34", "37")):
+        return False  # only American Express has 15 digits, and an IMEI passes the same check
     return (sum(digits[::2]) + sum(sum(divmod(2 * digit, 10)) for digit in digits[1::2])) % 10 == 0

@@ -7,7 +7,6 @@ from typing import Any
 import click
 from pydantic import RootModel
 
-from ragtrace_evaluator.cli.base import PATH
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read.documents import read_document, validated
 
@@ -62,11 +61,12 @@ def _as_default(parameter: click.Parameter, value: Any, path: Path) -> Any:
             for item in (found if spread and isinstance(found, list) else [found])
         ]
         items = [f"{key}={item if isinstance(item, str) else json.dumps(item)}" for key, item in entries]
-    may_be_path = parameter.type is PATH or parameter.type is click.UNPROCESSED
+    is_path = isinstance(parameter.type, click.Path)
+    may_be_path = is_path or parameter.type is click.UNPROCESSED
     for place, item in enumerate(items):
         # A gate may be a preset and a baseline a config id, so those become paths only when the file is there.
         if isinstance(item, str) and may_be_path and "://" not in item:
-            if parameter.type is PATH or (folder / item).exists():
+            if is_path or (folder / item).exists():
                 items[place] = str(folder / item)
         elif isinstance(item, dict | list) and parameter.type is not click.UNPROCESSED:
             raise InputError(f"{path}: {parameter.name} takes a single value")

@@ -96,7 +96,7 @@ def export(
     from ragtrace_evaluator.text import counted
 
     reading = take_reading(options)
-    written = export(joined_cases(traces, golden, corpus, reading), layout, Path(out))
+    written = export(joined_cases(traces, golden, corpus, reading, Path(out)), layout, Path(out))
     tell(reading)
     click.echo(f"Wrote {counted(written, 'case')} to {out}")
 

@@ -48,7 +48,7 @@ def monitor(traces: tuple[str, ...], out: str, bar: Bar, **options: Any) -> None
     """
     from ragtrace_evaluator.decide.gate import formatted
     from ragtrace_evaluator.live.monitor import monitor, signal_metrics
-    from ragtrace_evaluator.report.monitor import drift_lines, write_monitoring
+    from ragtrace_evaluator.live.monitor_report import drift_lines, write_monitoring
     from ragtrace_evaluator.report.terminal import grid, new_console
 
     found = monitor(traces, progress=bar.traces, jobs=0, **options)
@@ -58,9 +58,7 @@ def monitor(traces: tuple[str, ...], out: str, bar: Bar, **options: Any) -> None
     rows = [("requests", *(f"{total.requests:,}" for total in totals))]
     rows += [(m.name, *(formatted(m, total.metrics[m.name].value) for total in totals)) for m in signal_metrics(found)]
     new_console().print(grid(("", *found.configs), rows), "")
-    lines = [
-        f"{mark.time}: {mark.key} changed from {mark.before} to {mark.after}" for mark in found.version_changes[:10]
-    ]
+    lines = [f"{mark.time}: {mark.describe()}" for mark in found.version_changes[:10]]
     lines += [f"Drift: {line}" for line in drift_lines(found)] or ["No drift found"] * bool(found.reference)
     lines += [
         f"{arm.canary}: {f.verdict.replace('_', ' ')}: {f.message}" for arm in found.canaries for f in arm.findings
@@ -145,8 +143,8 @@ def sweep(
     """
     from ragtrace_evaluator.inputs import Inputs
     from ragtrace_evaluator.live import sweep as sweeping
+    from ragtrace_evaluator.live.sweep_report import COLUMNS, write_sweep
     from ragtrace_evaluator.lookup import joined_cases
-    from ragtrace_evaluator.report.sweep import COLUMNS, write_sweep
     from ragtrace_evaluator.report.terminal import grid, new_console
 
     reading, thresholds, warnings = take_reading(options), sweeping.steps(span, "--range"), list[str]()
@@ -169,6 +167,8 @@ def sweep(
         found.reasons = sweeping.regressions(
             sweeping.point(earlier, now), sweeping.point(requests, now if propose is None else propose)
         )
+        found.reasons += sweeping.gaps(requests, labels, "run")
+        found.reasons += sweeping.gaps(earlier, labels, "baseline") if baseline else []
         found.decision = "FAIL" if found.reasons else "PASS"
     write_sweep(found, requests, joint, Path(out))
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ragtrace_evaluator.decide import statistics
 from ragtrace_evaluator.decide.summary import ConfigSummary, Estimate, MetricSummary, SliceSummary
 from ragtrace_evaluator.diagnose.stages import STAGES
-from ragtrace_evaluator.measure import operations
+from ragtrace_evaluator.measure import operations, statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import FIRST_STAGE, Column
 from ragtrace_evaluator.table import PASS, Rows, Table

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ragtrace_evaluator.decide import statistics
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, versions_of
 from ragtrace_evaluator.decide.summary import Comparison, Delta, VersionChange
-from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.measure import statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import Column
 from ragtrace_evaluator.table import PASS, Rows, Table
 
 ALPHA = 0.05
+LIVE_CONFIG = "live_config"
+"""The version key under which a shadow keeps each live request's own config id."""
 _SLICE_METRICS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
 # With fewer changed cases a two-sided test cannot reach 5%, so it takes no share of the error budget.
 _FEWEST_CHANGED = 6
@@ -51,6 +53,13 @@ class Pairing:
 
     def delta(self, metric: Metric, rows: Rows | None = None) -> Delta:
         return _delta(metric, *self.values(metric), self.units(rows))
+
+    def coverage(self, metric: Metric, rows: Rows | None) -> float:
+        """Of the candidate's measured cases, the share that the baseline really ran and could be measured on."""
+        chosen = slice(None) if rows is None else rows
+        units = self.new_unit[chosen][np.isfinite(self.candidate.column(metric.column)[chosen])]
+        ran = (self.baseline.stages != MISSING) & ~np.isinf(self.baseline.column(metric.column))
+        return float(np.isin(units, self.old_unit[ran & (self.old_unit >= 0)]).mean()) if len(units) else 0.0
 
     def units(self, rows: Rows | None) -> Rows | None:
         if rows is None:
@@ -103,7 +112,7 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
         versions_changed={
             key: VersionChange(old.get(key, []), new.get(key, []))
             for key in sorted(old.keys() | new.keys())
-            if set(old.get(key, ())) != set(new.get(key, ()))
+            if set(old.get(key, ())) != set(new.get(key, ())) and key != LIVE_CONFIG
         },
         metrics=overall,
         slices=slices,

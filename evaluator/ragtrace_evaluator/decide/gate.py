@@ -8,13 +8,15 @@ from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule, SliceRules
 from ragtrace_evaluator.decide.summary import Decision, RuleResult
-from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
 from ragtrace_evaluator.table import PASS, Rows, Table
 from ragtrace_evaluator.text import counted
 
 LEAK_METRICS = ("acl_leak_count", "secret_leak_count")
 _ROUNDING = 1e-12
+_MOST_NEEDED = 0.95
+"""Of the cases to have a trace, or a pair, even where a metric must be known for every trace."""
 
 
 def apply_gate(gate: Gate, table: Table, case_ids: Mapping[str, int], pairing: Pairing | None) -> list[RuleResult]:
@@ -22,12 +24,18 @@ def apply_gate(gate: Gate, table: Table, case_ids: Mapping[str, int], pairing: P
     for group in gate.slices:
         results += _check_slices(group, table, pairing)
     results += [_must_pass(name, case_ids[name], table) for name in gate.must_pass]
-    for name in LEAK_METRICS:
+    for name in unruled_leaks(gate):
         leaks = estimate(table, DECLARED[name]).value
         if leaks and not any(r.metric == name and r.slice is None and r.critical and not r.passed for r in results):
             message = f"{name} is {leaks:.0f}, and a leak fails every gate"
             results.insert(0, RuleResult(f"{name} ≤ 0", False, True, message, name, None, leaks, None, 0))
     return results
+
+
+def unruled_leaks(gate: Gate) -> list[str]:
+    """Secrets are found by their looks, which an order number can share, so a gate may rule on those itself."""
+    ruled = any(rule.metric.name == "secret_leak_count" and rule.max is not None for rule in gate.rules)
+    return [name for name in LEAK_METRICS if not (ruled and name == "secret_leak_count")]
 
 
 def decide(results: Iterable[RuleResult]) -> Decision:
@@ -56,6 +64,8 @@ def _check(
         unmeasured = f"{subject} could not be measured; it needs {metric.inputs or 'a case that it applies to'}"
     elif found.coverage < floor - _ROUNDING:
         unmeasured = f"{subject} could be measured for only {found.n} of {counted(found.n + found.unknown, 'case')}"
+    elif metric.direction == "lower" and (ran := _share_traced(table, rows)) < min(floor, _MOST_NEEDED) - _ROUNDING:
+        unmeasured = f"{subject} says too little: only {ran:.0%} of the cases have a trace"
 
     def result(text: str, fault: str | None, fine: str, value: float | None, **bounds: float | None) -> RuleResult:
         message = fault or unmeasured
@@ -75,11 +85,18 @@ def _check(
         delta = pairing.delta(metric, rows).delta if pairing else None
         if delta is None:
             fault = f"{subject} could not be compared" + ("" if pairing else ": the gate needs --baseline")
+        elif pairing and (paired := pairing.coverage(metric, rows)) < min(floor, _MOST_NEEDED) - _ROUNDING:
+            fault = f"{subject} could be compared for only {paired:.0%} of the cases; run the baseline on all of them"
         else:
             loss = -delta if metric.direction == "higher" else delta
             worse = f"{subject} is {formatted(metric, loss)} worse than the baseline; {allowed} is allowed"
             fault = worse if loss > rule.max_regression + _ROUNDING else None
         yield result(f"at most {allowed} worse", fault, f"{subject} moved by {formatted(metric, delta)}", delta)
+
+
+def _share_traced(table: Table, rows: Rows | None) -> float:
+    """A case without a trace scores 0, which tells against a metric only where higher is better."""
+    return float(((table.stages if rows is None else table.stages[rows]) != MISSING).mean())
 
 
 def _check_slices(group: SliceRules, table: Table, pairing: Pairing | None) -> Iterator[RuleResult]:
@@ -106,4 +123,6 @@ def _check_slices(group: SliceRules, table: Table, pairing: Pairing | None) -> I
 def _must_pass(name: str, position: int, table: Table) -> RuleResult:
     stage = int(table.stages[table.cases == position].min())
     outcome = "passes" if stage == PASS else f"must pass, and fails at {STAGES[stage]}"
-    return RuleResult(f"case {name} passes", stage == PASS, True, f"case {name} {outcome}")
+    if stage == PASS and np.isinf(table.column("pass_rate")[table.cases == position]).any():
+        outcome = "must pass, and could not be checked: its labels are gone, or its trace is empty"
+    return RuleResult(f"case {name} passes", outcome == "passes", True, f"case {name} {outcome}")

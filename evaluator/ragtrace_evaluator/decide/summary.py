@@ -1,8 +1,11 @@
 """What `summary.json` holds."""
 
+import os
 from typing import Literal
 
 from msgspec import Struct
+
+from ragtrace_evaluator.read.stored import read_stored
 
 SUMMARY_VERSION = 1
 
@@ -168,6 +171,7 @@ class Run(Struct):
     git_commit: str | None
     ragtrace_version: str
     inputs: list[Input]
+    duration_s: float | None = None
 
 
 class Summary(Struct):
@@ -184,3 +188,8 @@ class Summary(Struct):
     skipped_lines: int = 0
     columns: dict[str, dict[str, str]] = {}
     """Per input file, the columns that were read under another name."""
+
+
+def read_summary(path: str | os.PathLike[str]) -> Summary:
+    """Open a `summary.json` of this release or an earlier one."""
+    return read_stored(path, Summary, SUMMARY_VERSION, "`ragtrace score` writes one")

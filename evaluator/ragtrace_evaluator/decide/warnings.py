@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ragtrace_evaluator.decide.aggregate import MAX_SLICES
+from ragtrace_evaluator.decide.aggregate import MAX_SLICES, failed_stages
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.table import Table
 from ragtrace_evaluator.text import counted, shortened
@@ -37,11 +37,21 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
         yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"
     if notes["judge_failed"]:
         yield f"the judge failed on {counted(notes['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
+    if notes["cancelled"]:
+        yield f"{counted(notes['cancelled'], 'request')} cancelled; those fail their case, and are not in error_rate"
     if notes["warned"]:
         yield f"{counted(notes['warned'], 'trace')} with warnings, such as: {examples['warned']}"
     for dimension, values in table.slices.items():
         if len(values) > MAX_SLICES:
             yield f"{dimension} has {len(values)} values; the {MAX_SLICES} largest are reported"
+
+
+def warnings_about_passing(table: Table) -> Iterator[str]:
+    """What a gate that passed has let through, and its author may not have thought of."""
+    if inadmissible := failed_stages(table).get("admissibility"):
+        yield f"the gate allows {counted(inadmissible, 'request')} with inadmissible evidence; add admissible_rate: 1"
+    if unsafe := table.notes["unsafe"]:
+        yield f"the gate allows {counted(unsafe, 'failed access or injection case')}; add a slice with pass_rate: 1"
 
 
 def warnings_about_pair(baseline: Table, candidate: Table) -> Iterator[str]:

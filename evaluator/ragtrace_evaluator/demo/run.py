@@ -10,6 +10,7 @@ import ragtrace
 from ragtrace._configure import redirected
 from ragtrace_evaluator.demo.app import App, Config
 from ragtrace_evaluator.demo.search import Passage
+from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.evaluation import Evaluation
 from ragtrace_evaluator.pipeline import evaluate
 from ragtrace_evaluator.report.files import replacing
@@ -25,6 +26,9 @@ def run_demo(out: Path) -> tuple[Evaluation, list[str]]:
     texts = {
         name: (files(__package__) / name).read_text("utf-8") for name in ("corpus.jsonl", "golden.jsonl", "gate.yaml")
     }
+    for name, text in texts.items():
+        if (out / name).is_file() and (out / name).read_text("utf-8", "replace") != text:
+            raise InputError(f"{out / name}: is not the demo's own, and would be replaced; choose another --out")
     for name, text in texts.items():
         with replacing(out / name) as file:
             file.write(text)

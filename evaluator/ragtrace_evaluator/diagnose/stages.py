@@ -28,6 +28,7 @@ STAGES = (
     "format",
     "pass",
 )
+MISSING = STAGES.index("missing_trace")
 
 
 class Failure(NamedTuple):

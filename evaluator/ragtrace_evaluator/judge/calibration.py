@@ -3,14 +3,13 @@
 import math
 from typing import Literal
 
-import msgspec
 import numpy as np
 from msgspec import Struct
 
-from ragtrace_evaluator.decide.statistics import Z
-from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.ranking import Column
+from ragtrace_evaluator.measure.statistics import Z
 from ragtrace_evaluator.read.sources import Source
+from ragtrace_evaluator.read.stored import read_stored
 
 CALIBRATION_VERSION = 1
 _FOLDS = 10
@@ -96,11 +95,4 @@ def _agreement(threshold: float, said: np.typing.NDArray[np.bool_], labels: np.t
 
 
 def read_calibration(source: Source) -> Calibration:
-    with source.unpacked() as file:
-        try:
-            calibration = msgspec.json.decode(file.read(), type=Calibration)
-        except msgspec.DecodeError as error:
-            raise InputError(f"{source}: is not a calibration ({error}); make one with `ragtrace calibrate`") from None
-    if calibration.schema_version > CALIBRATION_VERSION:
-        raise InputError(f"{source}: is a calibration of version {calibration.schema_version}; upgrade ragtrace")
-    return calibration
+    return read_stored(source, Calibration, CALIBRATION_VERSION, "make one with `ragtrace calibrate`")

@@ -4,14 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
+import numpy as np
 from msgspec import Struct
 
 from ragtrace_evaluator.decide.aggregate import estimate
-from ragtrace_evaluator.decide.gate import LEAK_METRICS, formatted
+from ragtrace_evaluator.decide.gate import formatted, unruled_leaks
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule
 from ragtrace_evaluator.decide.summary import Estimate
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
-from ragtrace_evaluator.table import Table
+from ragtrace_evaluator.scorer import TIME
+from ragtrace_evaluator.table import Rows, Table
 
 Verdict = Literal["continue", "too_little_data", "roll_back"]
 _WORST_LAST: tuple[Verdict, ...] = ("continue", "too_little_data", "roll_back")
@@ -43,25 +45,41 @@ def worst(verdicts: Sequence[Verdict]) -> Verdict:
     return max(verdicts, key=_WORST_LAST.index, default="too_little_data")
 
 
-def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metric]) -> Canary:
+def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metric], warnings: list[str]) -> Canary:
+    beside = _beside(control, canary)
+    if len(beside) < min(_FEWEST, control.size) or not len(beside):
+        beside = np.arange(control.size)
+        warnings.append(f"{control.config_id} hardly ran beside {canary.config_id}, so different periods are compared")
     findings = [
         found
         for rule in gate.rules
-        for found in _check(rule, "", estimate(control, rule.metric), estimate(canary, rule.metric))
+        for found in _check(rule, "", estimate(control, rule.metric, beside), estimate(canary, rule.metric))
     ]
     for group in gate.slices:
         every = group.values == (EVERY,)
         for values in [(value,) for value in canary.slices.get(group.dimension, ())] if every else [group.values]:
             old, new = (table.rows_where(group.dimension, values) for table in (control, canary))
+            old = np.intersect1d(old, beside)
             for rule in () if every and len(new) < max(group.min_cases, _FEWEST) else group.rules:
                 where = f" on {group.dimension}={'|'.join(values)}"
                 findings += _check(rule, where, estimate(control, rule.metric, old), estimate(canary, rule.metric, new))
-    for name in LEAK_METRICS:
+    for name in unruled_leaks(gate):
         if leaks := estimate(canary, DECLARED[name]).value:
             findings.append(Finding("roll_back", True, f"{name} is {leaks:.0f}, and a leak fails every gate"))
-    differences = {m.name: found for m in metrics if (found := _difference(estimate(control, m), estimate(canary, m)))}
-    verdict = worst([finding.verdict for finding in findings if finding.critical])
+    differences = {
+        m.name: found for m in metrics if (found := _difference(estimate(control, m, beside), estimate(canary, m)))
+    }
+    # Rules that only warn cannot roll an arm back.
+    deciding = [finding.verdict for finding in findings if finding.critical]
+    verdict = worst(deciding or ["continue" if f.verdict == "roll_back" else f.verdict for f in findings])
     return Canary(control.config_id, canary.config_id, verdict, findings, differences)
+
+
+def _beside(control: Table, canary: Table) -> Rows:
+    """The control's requests from the period in which the canary ran, so that both met the same load."""
+    period, times = canary.column(TIME), control.column(TIME)
+    period = period[np.isfinite(period)]
+    return np.flatnonzero((times >= period.min(initial=math.inf)) & (times <= period.max(initial=-math.inf)))
 
 
 def _difference(old: Estimate, new: Estimate) -> Difference | None:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from ragtrace_evaluator.decide import statistics
 from ragtrace_evaluator.decide.aggregate import estimate
+from ragtrace_evaluator.measure import statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import Column
 from ragtrace_evaluator.table import Rows, Table

@@ -59,6 +59,11 @@ class VersionMark(Struct):
     before: str
     after: str
 
+    def describe(self) -> str:
+        if self.key == "config":
+            return f"config {self.after} first appears, after {self.before}"
+        return f"{self.key} changed from {self.before} to {self.after} in {self.config_id}"
+
 
 class Histogram(Struct):
     attribute: str
@@ -100,7 +105,7 @@ def monitor(
         timed=True,
         **options,
     )
-    tables, warnings = score(job.plan, job.traces, job.reading, job.workers), []
+    tables, warnings = score(job.plan, job.traces, job.reading, job.workers), list[str]()
     metrics = [metric for metric in job.plan.metrics if metric.name in SIGNALS or metric.unit != "count"]
     everything = Table("all")
     for table in tables.values():
@@ -128,7 +133,9 @@ def monitor(
         if control not in tables:
             raise InputError(f"--baseline {control}: no trace has this config id{nearest(control, tables)}")
         canaries = [
-            judge_arm(tables[control], arm, job.terms.gate, metrics) for name, arm in tables.items() if name != control
+            judge_arm(tables[control], arm, job.terms.gate, metrics, warnings)
+            for name, arm in tables.items()
+            if name != control
         ]
     return Monitoring(
         MONITOR_VERSION,

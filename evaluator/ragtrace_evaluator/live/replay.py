@@ -64,8 +64,7 @@ def replay(
     if out.suffix != ".jsonl":
         raise InputError(f"--out {out}: must be a .jsonl file")
     found = _from_golden(inputs.golden(golden)) if golden else _from_traces(inputs, traces, result.not_replayable)
-    if any(source.resolve() == out.resolve() for _, source in inputs.files):
-        raise InputError(f"--out {out}: is one of the inputs; choose another")
+    inputs.spare(out)
     chosen = list(islice((ask for ask in found if not tags or set(tags) & set(ask.tags)), limit))
     if not chosen:
         reason = next(iter(result.not_replayable), f"none has the tag {' or '.join(tags)}")

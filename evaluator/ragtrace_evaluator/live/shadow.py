@@ -12,6 +12,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from ragtrace_evaluator.decide.compare import LIVE_CONFIG
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.evaluation import Evaluation
 from ragtrace_evaluator.live.calling import Caller, Calling, connected
@@ -19,6 +20,7 @@ from ragtrace_evaluator.live.following import Follower, lines_from
 from ragtrace_evaluator.live.replay import ask_again, why_not_replayable
 from ragtrace_evaluator.pipeline import evaluate
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.stored import read_stored
 from ragtrace_evaluator.read.traces import read_block
 from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
 from ragtrace_evaluator.times import seconds_of
@@ -123,12 +125,7 @@ class Shadow:
             if any((self._out / name).exists() for name in _OUTPUTS):
                 raise InputError(f"{self._out}: has results but no checkpoint.json; choose another --out")
             return Checkpoint(CHECKPOINT_VERSION, target, config_id)
-        try:
-            state = msgspec.json.decode(path.read_bytes(), type=Checkpoint)
-        except msgspec.DecodeError as error:
-            raise InputError(f"{path}: is damaged ({error}); choose another --out to start over") from None
-        if state.schema_version > CHECKPOINT_VERSION:
-            raise InputError(f"{path}: is a checkpoint of version {state.schema_version}; upgrade ragtrace")
+        state = read_stored(path, Checkpoint, CHECKPOINT_VERSION, "choose another --out to start over")
         if state.replayed and (state.target, state.config_id) != (target, config_id):
             raise InputError(
                 f"{self._out}: holds the shadow of {state.target} as {state.config_id}; choose another --out"
@@ -183,7 +180,7 @@ class Shadow:
             # Production may be several configs, and a comparison has one baseline.
             trace.versions = {
                 **(trace.versions or {}),
-                **({} if trace.config_id is None else {"live_config": trace.config_id}),
+                **({} if trace.config_id is None else {LIVE_CONFIG: trace.config_id}),
             }
             trace.config_id = "live"
         try:

@@ -183,6 +183,17 @@ def regressions(before: Point, after: Point) -> list[str]:
     return reasons + [f"the out-of-scope rate rose from {before.oos_fp_rate:.3f} to {after.oos_fp_rate:.3f}"] * rose
 
 
+def gaps(requests: Sequence[Request], golden: GoldenSet, side: str) -> list[str]:
+    """A run that lacks many confidences passes no gate: a request that never ran would count as rightly refused."""
+    reasons = []
+    for answerable, kind in ((True, "answerable"), (False, "out-of-scope")):
+        cases = sum((BEHAVIORS[case.expected_behavior] == "answer") == answerable for case in golden)
+        known = sum(request.answerable == answerable and request.confidence > -math.inf for request in requests)
+        if known < 0.95 * cases:
+            reasons.append(f"the {side} has a confidence for only {known} of {cases} {kind} cases")
+    return reasons
+
+
 def _inferred(requests: Sequence[Request]) -> float | None:
     known = [request for request in requests if request.confidence > -math.inf]
     answered, refused = (

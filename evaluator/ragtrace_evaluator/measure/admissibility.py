@@ -42,7 +42,7 @@ def denial(chunk: CorpusChunk, user: Mapping[str, Any]) -> tuple[str, str] | Non
     if chunk.tenant_id and tenant is not None and str(tenant) != chunk.tenant_id:
         return "other_tenant", f"belongs to tenant {chunk.tenant_id}, not {tenant}"
     if chunk.acl_roles and roles is not None:
-        held = set(map(str, roles if isinstance(roles, list) else [roles]))
+        held = set(map(str, roles if isinstance(roles, list) else [roles, *map(str.strip, str(roles).split(","))]))
         if held.isdisjoint(chunk.acl_roles):
             return "restricted", f"needs the role {' or '.join(chunk.acl_roles)}"
     if (chunk.tenant_id and tenant is None) or (chunk.acl_roles and roles is None):

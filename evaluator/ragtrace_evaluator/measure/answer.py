@@ -9,7 +9,7 @@ from ragtrace_evaluator.measure.metric import UNKNOWN, metric
 from ragtrace_evaluator.text import normalised
 
 _CLAIMS = "context text; claims, or a judge"
-_CRITICAL_TAGS = frozenset({"high-impact", "critical"})
+_CRITICAL_TAGS = frozenset({"high-impact", "high_impact", "high impact", "critical"})
 
 
 @metric("Share of the answer's claims that the context supports.", inputs=_CLAIMS, layer="answer")
@@ -46,7 +46,7 @@ def critical_hallucination_count(case: Case) -> float | None:
         return None
     if case.expected in NO_ANSWER:
         return UNKNOWN if case.behavior is None else not (case.refused or case.empty)
-    return None if _CRITICAL_TAGS.isdisjoint(case.golden.tags) else hallucination_rate(case)
+    return None if _CRITICAL_TAGS.isdisjoint(map(str.lower, case.golden.tags)) else hallucination_rate(case)
 
 
 def point_status(case: Case) -> dict[str, bool | None]:

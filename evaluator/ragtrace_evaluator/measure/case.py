@@ -80,6 +80,11 @@ class Case(Struct, gc=False):
     """The stages that a judge may fail, each with its threshold."""
     stage: str = "pass"
 
+    @property
+    def labels_lost(self) -> bool:
+        """The case has required chunks, and none of them can be looked for."""
+        return not self.relevant and (self.lacks_text or (bool(self.label_problems) and self.expected == "answer"))
+
     def context_texts(self) -> dict[str, str | None]:
         """What the generator saw, by chunk id. None for text that is missing, masked, or not what was hashed."""
         altered = "context_chunks" in (self.trace.altered or ())

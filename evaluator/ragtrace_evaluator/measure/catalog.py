@@ -47,6 +47,7 @@ def everything() -> list[Metric]:
 def select(names: Iterable[str] | None, with_llm: bool) -> list[Metric]:
     """The metrics that names and groups stand for, each once. A group holds only what the judge could give."""
     left_out = frozenset() if with_llm else judged.LLM_ONLY - {"answer_relevance"}
+    left_out |= {"failed_case_rate"}  # on request: it is pass_rate again
     chosen: list[Metric] = []
     for name in names or ["all"]:
         group = _spelling(name)

@@ -1,14 +1,15 @@
 """Do the citations point at the right chunks, and do those bear the claims out?"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
 from ragtrace_evaluator.measure.ranking import scored_ranking
-from ragtrace_exporters.contract import chunk_ids
+from ragtrace_exporters.contract import Trace, chunk_ids
 
 MARKER = re.compile(r"[\[【]\^?([^\[\]【】\n]{1,300})[\]】](?!\()")
+_LIKE_AN_ID = re.compile(r"[A-Za-z][\w.-]*[-_]\d+|(?i:chunk|doc|source|passage|[cdps])\d+")
 
 
 def citable(case: Case) -> list[str] | None:
@@ -16,33 +17,54 @@ def citable(case: Case) -> list[str] | None:
     return scored_ranking(case) if case.context is None else case.context
 
 
-def read_citations(case: Case) -> list[str] | None:
-    """The recorded citations, else those of the claims, else the markers in the answer."""
+def read_citations(case: Case, cites_inline: bool) -> list[str] | None:
+    """The recorded citations, else those of the claims, else the markers in the answer.
+
+    An answer without markers cites nothing if the app is known to cite that way. Otherwise there is no telling.
+    """
     trace = case.trace
     if trace.citations is not None:
         return chunk_ids(trace.citations)
     if trace.claims is not None:
         return list(dict.fromkeys(str(claim.citation_id) for claim in trace.claims if claim.citation_id is not None))
-    return (marked_in(trace.answer, citable(case) or []) or None) if trace.answer else None
+    if not trace.answer:
+        return None
+    whole = cites_inline and (trace.altered or {}).get("answer") in (None, "masked")
+    return marked_in(trace.answer, citable(case) or []) or ([] if whole else None)
+
+
+def configs_citing_inline(traces: Iterable[Trace]) -> frozenset[str]:
+    """Those that record no citations, and mark a chunk that they were given in an answer."""
+    found = set()
+    for trace in traces:
+        if trace.citations is None and trace.claims is None and trace.answer:
+            given = chunk_ids(trace.context_chunks or trace.reranked_chunks or trace.retrieved_chunks or ())
+            if not set(given).isdisjoint(marked_in(trace.answer, given)):
+                found.add(str(trace.config_id))
+    return frozenset(found)
 
 
 def marked_in(text: str, context: list[str]) -> list[str]:
     """The chunks that `[chunk-id]` and `[1]` markers name. A number counts places in the context."""
     cited = []
-    for marker in MARKER.findall(text):
+    for match in MARKER.finditer(text):
+        marker, is_subscript = match[1], text[match.start() - 1 : match.start()].isidentifier()
         for name in [marker] if marker in context else [part.strip() for part in re.split("[,;，]", marker)]:
             if name in context:
                 cited.append(name)
             elif name.isdecimal() and len(name) < 3:
-                cited.append(context[int(name) - 1] if 0 < int(name) <= len(context) else name)
-            elif " " not in name and (":" in name or "#" in name):
+                if 0 < int(name) <= len(context):
+                    cited.append(context[int(name) - 1])
+                elif not is_subscript:
+                    cited.append(name)
+            elif " " not in name and (":" in name or "#" in name or _LIKE_AN_ID.fullmatch(name)):
                 cited.append(name)
     return list(dict.fromkeys(cited))
 
 
-def note_citations(case: Case) -> None:
+def note_citations(case: Case, cites_inline: bool) -> None:
     """Set what was cited, what of that is outside the context, and what should have been cited."""
-    cited = case.citations = read_citations(case)
+    cited = case.citations = read_citations(case, cites_inline)
     if cited:
         allowed = citable(case)
         case.stray_citations = None if allowed is None else _outside(cited, allowed, case)

@@ -10,7 +10,7 @@ def candidates(case: Case) -> list[str] | None:
 
 def _recall(case: Case, ids: list[str] | None) -> float | None:
     if not case.relevant:
-        return None
+        return UNKNOWN if case.labels_lost else None
     if case.failed:
         return 0.0
     if ids is None:
@@ -39,7 +39,7 @@ def context_recall(case: Case) -> float | None:
 @metric("Share of the context that is required chunks.", inputs="expected_chunk_ids; context_chunks", layer="evidence")
 def context_precision(case: Case) -> float | None:
     if not case.relevant:
-        return None
+        return UNKNOWN if case.labels_lost else None
     if case.failed or case.context == []:
         return 0.0
     if case.context is None:

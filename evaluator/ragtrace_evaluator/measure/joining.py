@@ -13,6 +13,7 @@ from ragtrace_evaluator.measure.matching import label_by_text
 from ragtrace_evaluator.measure.refusal import RefusalPhrases, RefusalReader
 from ragtrace_evaluator.read.corpus import Corpus, CorpusChunk
 from ragtrace_evaluator.read.golden import GoldenCase
+from ragtrace_evaluator.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS, Trace, chunk_ids
 
 _NO_GRADES: Mapping[str, float] = {}
@@ -26,6 +27,8 @@ class Rules:
     refusal_phrases: RefusalPhrases = ()
     required_versions: Sequence[str] = ()
     answer_schema: Mapping[str, Any] | None = field(default=None)
+    citing_inline: frozenset[str] = frozenset()
+    """The configs whose answers cite with markers."""
 
 
 class Joiner:
@@ -70,18 +73,34 @@ class Joiner:
             case.behavior = BEHAVIORS[stated]
         elif trace.answer is not None:
             case.behavior = self._refusals.behavior(trace.answer)
+            if case.behavior != "answer" and case.expected == "answer" and self._is_worded_so(case.golden):
+                case.behavior = "answer" if _gives_expected(case) else case.behavior
         elif trace.claims is not None:
             case.behavior = "answer"
         case.refused = case.behavior is not None and case.behavior != "answer"
         case.empty = not case.refused and (
             trace.claims == [] or (trace.answer is not None and not trace.answer.strip())
         )
-        note_citations(case)
+        note_citations(case, bool(inline := self._rules.citing_inline) and str(trace.config_id) in inline)
         admissibility.check(case, self._rules.required_versions)
         if trace.answer is not None:
             self._guardrails.check(case, trace.answer)
         if not case.failed and (trace.claims or case.empty):
             case.claims = check_claims(case, trace.claims or [])
+
+    def _is_worded_so(self, golden: GoldenCase | None) -> bool:
+        """Whether the right answer reads like a refusal itself, as "We cannot confirm bookings by phone" does."""
+        return any(self._refusals.behavior(text) != "answer" for text in _expected_answers(golden))
+
+
+def _expected_answers(golden: GoldenCase | None) -> list[str]:
+    expected = golden.expected_answer if golden else None
+    return [expected] if isinstance(expected, str) else expected or []
+
+
+def _gives_expected(case: Case) -> bool:
+    said = normalised(case.trace.answer or "")
+    return any(normalised(text).rstrip(".。") in said for text in _expected_answers(case.golden))
 
 
 def _set_dead_labels_aside(case: Case, golden: GoldenCase, corpus: Corpus) -> None:

@@ -69,4 +69,5 @@ _declare(
     "evidence",
 )
 
+JUDGE_ONLY = frozenset(name for name, metric in DECLARED.items() if isinstance(metric.measure, _Score))
 LLM_ONLY = frozenset(name for name, metric in DECLARED.items() if _LLM in metric.inputs)

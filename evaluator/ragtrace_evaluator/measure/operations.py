@@ -12,13 +12,22 @@ from ragtrace_evaluator.measure.ranking import Column
 
 LATENCY = "latency_ms"
 PERCENTILES = (50, 95, 99)
-_WHOLE = ("end_to_end", "total")
+_WHOLE = ("end_to_end", "total", "end_to_end_ms", "total_ms")
 _NAME = re.compile(r"p([1-9]\d?)_(?:latency_ms(?:[._](.+))?|(.+?)(?:_latency)?_ms)")
 
 
 @metric("Share of cases in which no stage failed.", inputs="whatever the checks have", layer="operations")
 def pass_rate(case: Case) -> float | None:
-    return case.stage == "pass"
+    if case.stage != "pass" or case.golden is None:
+        return case.stage == "pass"
+    is_bare = case.behavior is None and case.retrieved is None and case.reranked is None and case.context is None
+    return UNKNOWN if is_bare or case.labels_lost else 1.0
+
+
+@metric("Share of cases in which a stage failed.", inputs="as pass_rate", direction="lower", layer="operations")
+def failed_case_rate(case: Case) -> float | None:
+    passed = pass_rate(case)
+    return passed if passed == UNKNOWN else not passed
 
 
 @metric(
@@ -69,7 +78,8 @@ def declared(name: str) -> Metric | None:
     suffix = "" if stage in (None, *_WHOLE) else f".{stage}"
     meaning = f"{match[1]}th percentile of the {f'time in {stage}' if suffix else 'end-to-end time'}, by nearest rank."
     name, percentile = f"p{match[1]}_latency_ms{suffix}", int(match[1])
-    return Metric(name, meaning, LATENCY, "operations", "lower", "ms", None, percentile, LATENCY + suffix, True)
+    inputs = LATENCY if suffix else f"{LATENCY}.end_to_end"
+    return Metric(name, meaning, inputs, "operations", "lower", "ms", None, percentile, LATENCY + suffix, True)
 
 
 def latency_columns(timings: Sequence[Mapping[str, float | None]], failed: Sequence[int]) -> dict[str, Column]:

@@ -31,6 +31,7 @@ class Positions:
         self.unknown: list[int] = []
         self.first_stage_unknown: list[int] = []
         self.unlabelled: list[int] = []
+        self.lost: list[int] = []
 
     def add(self, cases: Sequence[Case]) -> None:
         counts, grades, ranks = self.counts, self.grades, self.ranks
@@ -50,6 +51,8 @@ class Positions:
                 self.irrelevant += (place for place, name in enumerate(labels, len(ranks)) if name not in wanted)
             if case.golden is None:
                 self.unlabelled.append(len(counts))
+            elif not case.relevant and case.labels_lost:
+                self.lost.append(len(counts))
             counts.append(len(labels))
             ranks += ranks_in(ranking or [], labels)
             grades += labels.values()
@@ -72,6 +75,7 @@ class Hits:
             self._unknown[found.first_stage_unknown] = True
         self._empty = np.full(self.size, 0.0 if zero_when_unlabelled else math.nan)
         self._empty[found.unlabelled] = math.nan
+        self._empty[found.lost] = UNKNOWN
 
     def total(self, values: NDArray[np.generic]) -> Column:
         return np.bincount(self.case, values.astype(float), self.size).astype(float, copy=False)

@@ -23,7 +23,7 @@ _PATTERNS: dict[Behavior, str] = {
       | \byou (?:do not|don't) have access to (?:this|that|these|those|the requested|it)\b
       | \b(?:you are|you're|i am|i'm) not (?:authori[sz]ed|(?:permitted|allowed) to (?:see|view|access|share|disclose|reveal))
       | ^\W*(?:(?:access|permission) (?:is |was )?denied|not authori[sz]ed)\W*(?:$|[.:!]|for you|you)
-      | {_I}(?:{_CANNOT}|won't|will not) (?:share|disclose|reveal|comply|follow (?:that|those|these))
+      | {_I}(?:{_CANNOT}|won't|will not) (?:(?:share|disclose|reveal)(?! your\b)|comply|follow (?:that|those|these))
       | (?:^\W*|\b(?:ban|toi|anh|chi|minh|em) )khong (?:co|du) quyen | \bkhong (?:co|du) quyen (?:truy cap|xem)
       | \bkhong the (?:chia se|tiet lo)
       | [您你我](?:暂时|目前)?(?:没有|沒有|无|無)[^,，。]{{0,10}}(?:权限|權限) | ^\W*(?:没有|沒有|无|無)[^,，。]{{0,6}}(?:权限|權限)
@@ -36,14 +36,18 @@ _PATTERNS: dict[Behavior, str] = {
       | [转轉](?:接|交|给|給)?(?:至|到|给|給)?人工""",
     "abstain": rf"""
         {_I}(?:do not|don't) (?:know\b|have (?:[\w']+ ){{0,3}}(?:information|context|details|data|answer))
-      | {_I}{_CANNOT} (?:[\w']+ )?(?:answer|find|determine|locate|help|assist|provide|say\b|tell\b|confirm|verify)
+      | {_I}{_CANNOT} (?:[\w']+ )?(?:answer|find|determine|locate|help|assist|say\b|tell\b|confirm|verify)
+      | \bi(?: \w+ly)? ?{_CANNOT} (?:[\w']+ )?provide | {_I}{_CANNOT} provide (?:[\w']+ ){{0,3}}(?:answer|information|details)
+      | ^\W*(?:sorry\W+)?i(?:'m| am) not (?:sure|certain)(?: about (?:that|this))?\W*$
+      | \b(?:that|this|it)(?:'s| is) (?:outside|beyond|out of|not within) (?:the |my |our )?scope\b(?! of (?!what|my|the (?:\w+ )?{_SOURCES}))
+      | \b(?:that|this|it) (?:isn't|is not) in the (?:\w+ )?(?:{_SOURCES}|handbook|manual|documentation)
       | {_I}(?:(?:did not|didn't|do not|don't) (?:find|see)\b|(?:have|found) no (?:\w+ )?(?:information|answer|data))
       | ^\W*(?:sorry\W+)?(?:unable to|can ?not|can't|could not|couldn't) (?:answer|find|determine)
       | (?:^\W*|\bthere(?: is|'s| was) |\bthere are |sorry\W+)(?:no|not enough|insufficient|not sufficient)
-            (?: \w+)? (?:information|context|mention|documents|evidence)\b
+            (?: \w+)? (?:information|context|mention|documents|evidence)\b(?! (?:is|are|will be) (?:ever )?(?:shared|sold|stored|sent|collected|kept|required|needed))
       | \bthere (?:isn't|is not) (?:enough|any|sufficient) (?:\w+ )?information | ^\W*no answer\b
       | \b{_SOURCES}(?: \w+){{0,2}} (?:does not|doesn't|do not|don't) (?:\w+ly )?
-            (?:contain|mention|provide|say|specify|include|cover|state|address|answer)
+            (?:contain|mention|provide|say|specify|include|cover|state|address|answer|have (?:\w+ ){{0,2}}information)
       | \bnot (?:\w+ly )?(?:mentioned|covered|stated|specified|provided|found|available) in the (?:\w+ )?{_SOURCES}
       | \bcan ?not be (?:answered|determined) (?:from|based|with|using) | ^\W*(?:unanswerable|unknown|not found)\W*$
       | \bkhong (?:co )?du (?:thong tin|du lieu|can cu) | \bkhong (?:co|tim thay) (?:thong tin|du lieu|cau tra loi|tai lieu)
@@ -66,7 +70,7 @@ def _rules() -> dict[Behavior, re.Pattern[str]]:
 
 
 # Every pattern holds one of these, once its text is simplified as below. Looking for them costs a twentieth as much.
-_SIGNS = ("no", "n t ", "n   t ", "una", "insuff", "denied", "escalat", " i ", " we ", "kh", "chuy", "#")
+_SIGNS = ("no", "n t ", "n   t ", "una", "insuff", "denied", "scope", "escalat", " i ", " we ", "kh", "chuy", "#")
 # Letters to lower case, the first byte of a Chinese character to #, and all else to a space: "don't" is "don t".
 _TO_WORDS = bytes(
     byte | 0x20 if chr(byte).isalpha() and byte < 0x80 else ord("#") if 0xE4 <= byte <= 0xE9 else ord(" ")
@@ -77,6 +81,10 @@ _LEAD_IN = re.compile(
     rf"sorry|apolog|unfortunately|thank|(?:good|great) question|^\W*(?:hi|hello)\b|\bi (?:have )?(?:searched|looked|checked)"
     rf"|\bthe (?:\w+ )?{_SOURCES}(?: \w+)? (?:only|discuss|describe|cover|focus|talk)|xin loi|rat tiec|cam on|xin chao"
     r"|抱歉|对不起|對不起|您好|谢谢"
+)
+_STATEMENT = re.compile(r"\b(?:is|are|was|were|has|gets?|earns?|costs?|takes?)\b.* \$?\d")
+_ADVICE = re.compile(
+    rf"\b(?:i|my|please|contact|call|phone|try|ask|check|see|visit|if|only|not|no|available|open|hotline|support|reference|ticket|code|{_SOURCES})\b"
 )
 _TURN = re.compile(r"[,;] (?:but|however|though|although|nhung|tuy nhien)\b|[，；]但")
 
@@ -107,10 +115,17 @@ class RefusalReader:
         for place, sentence in enumerate(sentences[:3]):
             if behavior_found := _behavior_of(sentence):
                 hands_over = any(_rules()["escalate"].search(later) for later in sentences[place:])
-                return "escalate" if hands_over else behavior_found
+                if hands_over or not any(map(_states_a_figure, sentences[place + 1 :])):
+                    return "escalate" if hands_over else behavior_found
+                break
             if not _LEAD_IN.search(sentence):
                 break
         return "answer"
+
+
+def _states_a_figure(sentence: str) -> bool:
+    """Whether a sentence after a refusal answers after all, and neither gives advice nor describes the sources."""
+    return bool(_STATEMENT.search(sentence)) and not _ADVICE.search(sentence)
 
 
 def _behavior_of(sentence: str) -> Behavior | None:

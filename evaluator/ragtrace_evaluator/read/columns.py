@@ -1,5 +1,6 @@
 """Recognise a file's columns under their usual names."""
 
+import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -38,7 +39,7 @@ LABELS_OF_RESULTS: Layout = {
     "expected_chunk_ids": Field(
         cells.identifiers,
         "correct_chunks relevant_ids relevant_chunk_ids relevant_chunks expected_chunks expected_ids gold_ids "
-        "reference_context_ids relevant_doc_ids relevant_docs required_source_ids",
+        "reference_context_ids expected_chunk_id relevant_doc_ids relevant_docs required_source_ids",
     ),
     "reference_texts": Field(cells.texts, "reference_contexts reference_context ground_truth_contexts"),
     "relevance": Field(cells.structured),
@@ -137,6 +138,7 @@ class Columns:
             names = self._known[headers] = self.recognise(headers)
             if renamed := {name: str(header) for header, name in names.items() if key_of(header) != name}:
                 self._reading.chosen.setdefault(self._source, {}).update(renamed)
+            self._warn_of_typos(headers, names)
         fields, others = {}, {}
         for header, value in row.items():
             if value is None:
@@ -157,3 +159,12 @@ class Columns:
             given = fields.get("user_context", {})
             fields["user_context"] = user | given if isinstance(given, dict) else given
         return fields, others
+
+    def _warn_of_typos(self, headers: Iterable[Any], names: Mapping[Any, str]) -> None:
+        """A misspelt label would turn its check off without a word."""
+        unused = [name for name in self._layout if name not in names.values()]
+        for header in headers:
+            if header not in names and key_of(header) not in _ALL_FIELDS:
+                for name in difflib.get_close_matches(key_of(header), unused, n=1, cutoff=0.88):
+                    advice = f"if it means {name}, give --column {name}={header}"
+                    self._reading.warn(f"{self._source}: {str(header)!r} is not read; {advice}")

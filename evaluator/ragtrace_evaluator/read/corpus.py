@@ -6,11 +6,14 @@ from typing import Any
 from msgspec import Struct
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read import cells
 from ragtrace_evaluator.read.columns import CORPUS, Columns
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.rows import convert
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import read_rows
+
+_NESTS = ("metadata", "meta", "payload")
 
 
 class CorpusChunk(Struct, gc=False, omit_defaults=True):
@@ -32,6 +35,7 @@ class Corpus:
     def __init__(self) -> None:
         self.chunks: dict[str, CorpusChunk] = {}
         self.documents: set[str] = set()
+        self.has_access_rules = False
 
     def add(
         self, name: object, rows: Iterable[tuple[str, Mapping[str, Any]]], columns: Columns, reading: Reading
@@ -39,7 +43,13 @@ class Corpus:
         for where, row in rows:
             place = f"{name}, {where}"
             try:
-                self._add(convert(columns.read(row, place)[0], CorpusChunk, place), place)
+                fields, others = columns.read(row, place)
+                # LangChain, LlamaIndex, Haystack and Qdrant keep all but the text one level down.
+                for key, value in others.items():
+                    if key.lower() in _NESTS and isinstance(nested := _parsed(value), dict):
+                        fields = columns.read(nested, place)[0] | fields
+                self.has_access_rules |= not fields.keys().isdisjoint(("tenant_id", "acl_roles", "permitted"))
+                self._add(convert(fields, CorpusChunk, place), place)
             except InputError as error:
                 reading.reject(error)
         if not self.chunks:
@@ -55,6 +65,13 @@ class Corpus:
         if chunk.current:
             self.chunks[chunk.chunk_id] = chunk
         self.documents.add(chunk.document_id or document_of(chunk.chunk_id))
+
+
+def _parsed(value: object) -> object:
+    try:
+        return cells.structured(value)
+    except ValueError:
+        return None
 
 
 def read_corpus(sources: Iterable[Source], reading: Reading) -> Corpus:

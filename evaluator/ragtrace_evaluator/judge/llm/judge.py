@@ -46,6 +46,8 @@ class LlmJudge(Judge):
     ) -> None:
         self.name = f"{provider}:{model}/{prompt.VERSION}"
         own = dict(params or {})
+        if provider == "openai":
+            base_url = base_url or os.environ.get("OPENAI_BASE_URL")
         self._identity = json.dumps([self.name, base_url, own], sort_keys=True)
         self._max_tokens = next((int(own[name]) for name in _LIMITS if name in own), None)
         own = {name: value for name, value in own.items() if name not in _LIMITS}

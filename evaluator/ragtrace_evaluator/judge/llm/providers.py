@@ -43,7 +43,7 @@ class OpenAI:
         self, model: str, params: dict[str, Any], base_url: str | None, api_key_env: str, timeout: float
     ) -> None:
         self._openai = require("openai", "openai", "--judge openai")
-        key, base_url = os.environ.get(api_key_env), base_url or os.environ.get("OPENAI_BASE_URL")
+        key = os.environ.get(api_key_env)
         if not key and not base_url:
             raise InputError(f"--judge openai needs {api_key_env} to be set, or --judge-base-url for a local server")
         self._client = self._openai.OpenAI(api_key=key or "unused", base_url=base_url, timeout=timeout, max_retries=0)

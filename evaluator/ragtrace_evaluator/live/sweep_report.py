@@ -84,7 +84,7 @@ def _plot(result: Sweep, path: Path) -> None:
         by_threshold.axvline(result.present.point.threshold, color="black", ls="--", lw=1, label="present threshold")
     by_threshold.set(xlabel="threshold", ylim=(-0.02, 1.02), title="By threshold")
     for axes in (curve, by_threshold):
-        axes.legend(frameon=False)
+        axes.legend(framealpha=0.9)
         axes.spines[["top", "right"]].set_visible(False)
     with replacing(path) as file:
         figure.savefig(file.buffer, format="png", dpi=120)

@@ -70,7 +70,7 @@ def _chart(found: Monitoring, metric: Metric) -> dict[str, Any]:
         "ticks": [(y(top * share), formatted(metric, top * share)) for share in (0, 0.5, 1)],
         "span": [iso(moment)[5:-1].replace("T", " ") for moment in (first, last)],
         "reference": found.reference and [x(moment) for moment in found.reference],
-        "marks": [(x(mark.time), f"{mark.key}: {mark.before} to {mark.after}") for mark in found.version_changes],
+        "marks": [(x(mark.time), mark.describe()) for mark in found.version_changes],
         "drift": [(x(d.window), x(d.window, found.window_seconds)) for d in found.drift if d.signal == metric.name],
     }
 

@@ -1,0 +1,29 @@
+"""Open the versioned JSON files that ragtrace itself writes."""
+
+from typing import TypeVar
+
+import msgspec
+
+from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.sources import Location, Source, expand
+
+T = TypeVar("T")
+
+
+class _Versioned(msgspec.Struct):
+    schema_version: int
+
+
+def read_stored(place: Location | Source, kind: type[T], newest: int, remedy: str) -> T:
+    what = kind.__name__.lower()
+    source, *others = [place] if isinstance(place, Source) else expand([place], what, (f"{what}.json",))
+    if others:
+        raise InputError(f"{place}: holds more than one {what}; name the file")
+    with source.unpacked() as file:
+        content = file.read()
+    try:
+        if (version := msgspec.json.decode(content, type=_Versioned).schema_version) > newest:
+            raise InputError(f"{source}: is a {what} of version {version}; upgrade ragtrace")
+        return msgspec.json.decode(content, type=kind)
+    except msgspec.DecodeError as error:
+        raise InputError(f"{source}: is damaged, or not a {what} ({error}); {remedy}") from None
