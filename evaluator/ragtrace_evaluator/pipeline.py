@@ -162,6 +162,7 @@ def prepare(
     baseline_id = baseline if isinstance(baseline, str) and not _names_files(baseline) else None
     given = inputs.traces(traces)
     given_baseline = None if baseline is None or baseline_id else inputs.traces(baseline, "baseline traces")
+    run.hash(inputs.files)
     locations = [calibration] if isinstance(calibration, str | os.PathLike) else calibration
     calibrations = [read_calibration(source) for source in inputs.sources(locations, "calibration")]
     named = [*named, *(found.metric for found in calibrations)] if named else named

@@ -5,7 +5,7 @@ import os
 import secrets
 import subprocess
 import threading
-from collections.abc import Iterable
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from ragtrace_evaluator.decide.summary import Input, Run
@@ -18,12 +18,15 @@ class RunRecorder:
 
     def __init__(self) -> None:
         self._started, self._commit = datetime.now(UTC), _git_commit()
-        self._inputs, self._hashes = list[tuple[str, Source]](), dict[Source, str]()
-        self._thread = threading.Thread(target=self._hash_local_files, daemon=True)
+        self._inputs: list[tuple[str, Source]] = []
+        self._hashes: dict[Source, str] = {}
+        self._threads: list[threading.Thread] = []
 
-    def hash(self, inputs: Iterable[tuple[str, Source]]) -> None:
-        self._inputs = list(inputs)
-        self._thread.start()
+    def hash(self, inputs: Sequence[tuple[str, Source]]) -> None:
+        """Takes all the inputs so far, and starts on the new ones."""
+        new, self._inputs = [source for _, source in inputs[len(self._inputs) :]], list(inputs)
+        self._threads.append(threading.Thread(target=self._hash_local_files, args=(new,), daemon=True))
+        self._threads[-1].start()
 
     def result(self) -> Run:
         from importlib.metadata import version
@@ -36,16 +39,17 @@ class RunRecorder:
             inputs=[],
             duration_s=round((datetime.now(UTC) - self._started).total_seconds(), 3),
         )
-        self._thread.join()
+        for thread in self._threads:
+            thread.join()
         for role, source in self._inputs:
             # Hashing would download an object again, and the store has a checksum of its own.
             digest = None if source.is_remote else self._hashes.get(source) or source.sha256()
             run.inputs.append(Input(role, str(source), digest, source.etag() if source.is_remote else None))
         return run
 
-    def _hash_local_files(self) -> None:
+    def _hash_local_files(self, sources: list[Source]) -> None:
         with contextlib.suppress(InputError):
-            for _, source in self._inputs:
+            for source in sources:
                 if not source.is_remote:
                     self._hashes[source] = source.sha256()
 

@@ -51,7 +51,8 @@ def test_the_cache_still_answers():
 
 
 def test_the_calibration_still_applies():
-    summary = evaluate("traces.jsonl", calibration="calibration.json").summary
+    without_ledger = [line | {"claims": None} for line in read_lines(Path("traces.jsonl"))]
+    summary = evaluate(without_ledger, calibration="calibration.json").summary
     assert summary.configs["candidate"].judge.corrected["hallucination_rate"].value is not None
 
 

@@ -15,7 +15,10 @@ def _recall(case: Case, ids: list[str] | None) -> float | None:
         return 0.0
     if ids is None:
         return UNKNOWN
-    return len(set(ids).intersection(case.relevant)) / len(case.relevant)
+    found = 0
+    for name in case.relevant:  # cheaper than a set: there are few, and they mostly stand near the top
+        found += name in ids
+    return found / len(case.relevant)
 
 
 @metric(

@@ -69,13 +69,15 @@ def _rules() -> dict[Behavior, re.Pattern[str]]:
     return {behavior: _compiled(pattern) for behavior, pattern in _PATTERNS.items()}
 
 
-# Every pattern holds one of these, once its text is simplified as below. Looking for them costs a twentieth as much.
-_SIGNS = ("no", "n t ", "n   t ", "una", "insuff", "denied", "scope", "escalat", " i ", " we ", "kh", "chuy", "#")
-# Letters to lower case, the first byte of a Chinese character to #, and all else to a space: "don't" is "don t".
-_TO_WORDS = bytes(
-    byte | 0x20 if chr(byte).isalpha() and byte < 0x80 else ord("#") if 0xE4 <= byte <= 0xE9 else ord(" ")
-    for byte in range(256)
+# Every pattern holds one of these words, or a Chinese character, once its text is simplified as below. Looking for
+# them is far cheaper than matching.
+_SIGNS = frozenset(
+    b"no not t cannot unable unanswerable unknown insufficient denied scope escalated i we khong kh_ng kho_ng chuyen chuy_n chuye__n".split()
 )
+# By a character's first byte in UTF-8: "Don't" is "don t", "không" is "kh_ng", and Chinese is "###".
+_MARKS = dict.fromkeys((*range(0xC3, 0xCE), 0xE1), ord("_")) | dict.fromkeys(range(0xE4, 0xEA), ord("#"))
+_TO_WORDS = bytes(byte | 0x20 if bytes([byte]).isalpha() else _MARKS.get(byte, ord(" ")) for byte in range(256))
+_LATER_BYTES = bytes(range(0x80, 0xC0))
 _SENTENCE_END = re.compile(r"[.!?]\s+|[。！？\n]+")
 _LEAD_IN = re.compile(
     rf"sorry|apolog|unfortunately|thank|(?:good|great) question|^\W*(?:hi|hello)\b|\bi (?:have )?(?:searched|looked|checked)"
@@ -108,8 +110,8 @@ class RefusalReader:
                 if phrase in whole:
                     return behavior
         opening = answer[:500]
-        words = f" {opening} ".encode(errors="replace").translate(_TO_WORDS).decode()
-        if not any(map(words.__contains__, _SIGNS)):
+        words = opening.encode(errors="replace").translate(_TO_WORDS, _LATER_BYTES)
+        if b"#" not in words and _SIGNS.isdisjoint(words.split()):
             return "answer"
         sentences = [text for text in _SENTENCE_END.split(unaccented(opening)) if text.strip()]
         for place, sentence in enumerate(sentences[:3]):

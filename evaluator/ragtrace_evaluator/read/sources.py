@@ -71,7 +71,8 @@ class Source:
     def sha256(self) -> str:
         digest = hashlib.sha256()
         with self.raw() as file:
-            buffer = memoryview(bytearray(2**22))
+            # Large reads, since this runs in a thread that must win the interpreter back after each.
+            buffer = memoryview(bytearray(2**23))
             while size := file.readinto(buffer):  # type: ignore[attr-defined]
                 digest.update(buffer[:size])
         return digest.hexdigest()
