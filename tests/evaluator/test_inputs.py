@@ -270,3 +270,11 @@ def test_real_golden_sets():
     assert case.expected_answer.startswith("No, a 5 ft tall fence")
     assert (case.metadata["human_validated"], "R105.2" in case.metadata["citation"]) == (True, True)
     refused(cli("score", folder / "chat_template/evaluation_results.csv"), "evaluation_results.csv", "--column")
+
+
+@pytest.mark.parametrize("footer", ["Total,,0.75", "```"])
+def test_a_row_of_totals_or_a_fence_is_no_case(footer):
+    Path("r.csv").write_text(f"question,answer,cost_usd\nWhen?,At six.,0.25\nTotal,Nine crowns.,0.5\n{footer}\n")
+    found = evaluate("r.csv")
+    assert found.metrics()["cost_per_request_usd"] == 0.375
+    assert "line 4" in found.summary.warnings[0]

@@ -143,6 +143,13 @@ def _cell(value: Any, kind: type[Cell]) -> Any:
     return kind(text) if text else None
 
 
+def _is_footer(row: list[Any]) -> bool:
+    """A spreadsheet's line of totals, or the end of a Markdown code block."""
+    if str(row[0]).lower().rstrip(":") not in ("```", "total", "totals", "grand total", "average", "mean", "sum"):
+        return False
+    return not any(character.isalpha() for value in row[1:] if value is not None for character in str(value))
+
+
 def _under_header(
     numbered: Iterable[tuple[str, list[Any]]], source: Source, columns: Columns, reading: Reading
 ) -> Rows:
@@ -166,6 +173,8 @@ def _under_header(
             reading.reject(
                 InputError(f"{source}, {place}: has more cells than the header; quote text that holds the separator")
             )
+        elif _is_footer(row):
+            reading.warn(f"{source}, {place}: {str(row[0])!r} is a total or a fence, and was left out")
         elif row != header:
             yield (
                 place,
