@@ -5,6 +5,7 @@ python examples/langchain_app.py    # reads OPENAI_API_KEY, and OPENAI_BASE_URL 
 ragtrace score traces/
 """
 
+from langchain_core.output_parsers import StrOutputParser
 from langchain_core.prompts import ChatPromptTemplate
 from langchain_core.runnables import RunnablePassthrough
 from langchain_core.vectorstores import InMemoryVectorStore
@@ -39,11 +40,12 @@ chain = (
     {"context": store.as_retriever(search_kwargs={"k": 2}) | quote, "question": RunnablePassthrough()}
     | prompt
     | ChatOpenAI(model="gpt-4o-mini")
+    | StrOutputParser()
 )
 
 
 def ask(question):
-    return chain.invoke(question).content
+    return chain.invoke(question)
 
 
 if __name__ == "__main__":

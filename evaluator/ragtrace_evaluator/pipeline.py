@@ -37,6 +37,8 @@ def evaluate(
     baseline: Traces | None = None,
     metrics: str | Iterable[str] | None = None,
     slice_by: Iterable[str] = (),
+    tags: str | Iterable[str] = (),
+    limit: int | None = None,
     min_grade: float = 1,
     refusal_phrases: RefusalPhrases = (),
     required_versions: Iterable[str] = (),
@@ -62,6 +64,8 @@ def evaluate(
         baseline: The traces to compare with, or the `config_id` of some of `traces`.
         metrics: Names and groups. By default all.
         slice_by: Attributes to report by, beside tag, difficulty and intent.
+        tags: Only the golden cases with one of these tags, as in a smoke run.
+        limit: Only the first golden cases.
         min_grade: The lowest grade that is relevant, for cases without `expected_chunk_ids`.
         refusal_phrases: More phrases that mean `abstain`, or a dict from behaviour to phrases.
         required_versions: Keys that a trace's `versions` must have to be admissible.
@@ -88,6 +92,8 @@ def evaluate(
         baseline=baseline,
         metrics=metrics,
         slice_by=slice_by,
+        tags=tags,
+        limit=limit,
         min_grade=min_grade,
         refusal_phrases=refusal_phrases,
         required_versions=required_versions,
@@ -134,6 +140,8 @@ def prepare(
     baseline: Traces | None = None,
     metrics: str | Iterable[str] | None = None,
     slice_by: Iterable[str] = (),
+    tags: str | Iterable[str] = (),
+    limit: int | None = None,
     min_grade: float = 1,
     refusal_phrases: RefusalPhrases = (),
     required_versions: Iterable[str] = (),
@@ -167,13 +175,17 @@ def prepare(
     calibrations = [read_calibration(source) for source in inputs.sources(locations, "calibration")]
     named = [*named, *(found.metric for found in calibrations)] if named else named
     chosen = catalog.select(named, with_llm=not isinstance(judge, str) or ":" in judge)
+    lazily = isinstance(judge, str) and ":" not in judge
+    labels = inputs.labels_of(given) if golden is None else inputs.golden(golden, lazily)
+    if (wanted_tags := _listed(tags)) or limit is not None:
+        if labels is None:
+            raise InputError("--tag and --limit choose golden cases; give --golden")
+        labels = labels.narrowed(wanted_tags, limit)
     sides = [given, given_baseline] if any(metric.measure for metric in chosen) else []
     sample = (trace for side in sides if side is not None for trace in side.sample(inputs.reading))
     plan = Plan(
         chosen,
-        inputs.labels_of(given)
-        if golden is None
-        else inputs.golden(golden, lazily=isinstance(judge, str) and ":" not in judge),
+        labels,
         None if corpus is None else inputs.corpus(corpus),
         Rules(
             min_grade,

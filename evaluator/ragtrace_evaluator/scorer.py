@@ -279,6 +279,7 @@ def _take_notes(table: Table, cases: list[Case]) -> None:
             notes["unsafe"] += 1
         if case.scores:
             notes.update(f"judge gave {name}" for name in case.scores)
+            notes["passed_though_wrong"] += case.stage == "pass" and case.scores.get("answer_correctness", 1) < 0.5
         if case.claims:
             notes["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
         if case.golden is None:

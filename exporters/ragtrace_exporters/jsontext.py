@@ -8,7 +8,18 @@ import msgspec
 import orjson
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_encode = msgspec.json.Encoder().encode
+
+
+def as_builtin(value: object) -> str | int | float:
+    """msgspec takes no subclass of these, and LangChain's text and NumPy's floats are such."""
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, int | float):
+        return int(value) if isinstance(value, int) else float(value)
+    raise TypeError(f"{type(value).__name__} is not JSON")
+
+
+_encode = msgspec.json.Encoder(enc_hook=as_builtin).encode
 
 
 def valid_text(text: str) -> str:
@@ -21,7 +32,7 @@ def dumps(value: object) -> bytes:
     try:
         return _encode(value)
     except UnicodeEncodeError:
-        text = valid_text(json.dumps(msgspec.to_builtins(value), ensure_ascii=False))
+        text = valid_text(json.dumps(msgspec.to_builtins(value, enc_hook=as_builtin), ensure_ascii=False))
         return _encode(json.loads(text))
 
 

@@ -155,3 +155,18 @@ def test_export_and_demo_spare_the_users_files():
         refused(cli("export", "t.jsonl", "--golden", "golden.jsonl", "--layout", "ragas", "--out", out), "inputs")
     refused(cli("demo", "--out", "."), "golden.jsonl")
     assert Path("golden.jsonl").read_bytes() == before
+
+
+def test_a_smoke_run_is_scored_against_the_cases_that_it_ran():
+    write_lines("g.jsonl", [case(n, tags=["smoke"] * (n % 2)) for n in range(9)])
+    Path("smoked.py").write_text("def ask(question):\n    return {'answer': 'Yes.', 'retrieved_chunks': ['a']}\n")
+    chosen = ("--golden", "g.jsonl", "--tag", "smoke", "--limit", "3")
+    assert cli("replay", "smoked:ask", *chosen, "--out", "run.jsonl").exit_code == 0
+    assert cli("score", "run.jsonl", *chosen, "--gate", "internal_search").exit_code == 0
+    assert cli("score", "run.jsonl", *chosen[:2], "--gate", "internal_search").exit_code == 1
+    refused(cli("score", "run.jsonl", "--golden", "g.jsonl", "--tag", "smok"), "smok")
+
+
+def test_wrong_answers_that_pass_are_told():
+    found = evaluate([trace(1, answer="99 days.")], golden=[case(1, expected_answer="24 days")])
+    assert "under 0.5 in 1 passing case" in found.summary.warnings[0]

@@ -236,3 +236,22 @@ def test_each_model_call_counts_once(traced):
         pass
     found = [(line["tokens"]["prompt"], line.get("cost_usd")) for line in lines()]
     assert found == [(100, 100), (130, 130), (130, 130), (100, 100), (100, 108), (130, None)]
+
+
+def test_subclasses_of_text_and_numbers_are_written(lines):
+    class Text(str):
+        """As LangChain's StrOutputParser returns."""
+
+    class Score(float):
+        pass
+
+    @ragtrace.request
+    def ask(question):
+        ragtrace.retrieve(lambda: [{"id": Text("a"), "score": Score(0.5), "text": Text("Six.")}])()
+        ragtrace.record(citations=[Text("a")], tags=[Text("t")], query_rewrite=Text("r"), claims=[{"text": Text("c")}])
+        return ragtrace.generate(lambda: Text("At six."))()
+
+    ask(Text("When?"))
+    (line,) = lines()
+    assert (line["question"], line["answer"], line["citations"], line["tags"]) == ("When?", "At six.", ["a"], ["t"])
+    assert (line["retrieved_chunks"][0]["score"], line["query_rewrite"], line["claims"]) == (0.5, "r", [{"text": "c"}])

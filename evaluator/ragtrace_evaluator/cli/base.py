@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from ragtrace_evaluator.read.lines import Reading
 
 CANNOT_EVALUATE = 2
+_LINE_EVERY_S = 30
 PATH = click.Path(path_type=str)
 """In a config file, such a value is relative to that file."""
 
@@ -79,15 +81,17 @@ def tell_columns(chosen: Mapping[str, Mapping[str, str]]) -> None:
 
 
 class Bar:
-    """Progress on standard error. It shows only on a terminal, and only once there is some."""
+    """Progress on standard error. A bar on a terminal, once there is some; in a log, a line now and then."""
 
     def __init__(self, title: str) -> None:
         self.counts_traces = True
         self._title = title
         self._shown: Any = None
+        self._on_terminal, self._done, self._next_line = sys.stderr.isatty(), 0, time.monotonic() + _LINE_EVERY_S
 
     def advance(self, amount: int, total: int | None = None) -> None:
-        if self._shown is None and sys.stderr.isatty():
+        self._done += amount
+        if self._shown is None and self._on_terminal:
             from rich import progress as bars
             from rich.console import Console
 
@@ -97,6 +101,9 @@ class Bar:
             self._shown.start()
         if self._shown is not None:
             self._shown.update(0, advance=amount, total=total)
+        elif time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + _LINE_EVERY_S
+            click.echo(f"{self._title} {self._done:,}" + (f" of {total:,}" if total else ""), err=True)
 
     def traces(self, amount: int) -> None:
         if self.counts_traces:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("traces", nargs=-1, required=True, type=PATH)
 @golden_option
+@click.option("--tag", "tags", multiple=True, metavar="TAG", help="Only the golden cases with this tag. Repeatable.")
+@click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Only the first N golden cases.")
 @gate_option
 @click.option("--baseline", type=click.UNPROCESSED, metavar="TRACES", help="Traces to compare with, or a config id.")
 @click.option("--metrics", multiple=True, metavar="A,B", help="Names and groups, such as ranking.  [default: all]")

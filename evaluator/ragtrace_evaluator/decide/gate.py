@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from ragtrace_evaluator.decide.aggregate import estimate
-from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.compare import ALPHA, Pairing
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule, SliceRules
-from ragtrace_evaluator.decide.summary import Decision, RuleResult
+from ragtrace_evaluator.decide.summary import Decision, Delta, RuleResult
 from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
 from ragtrace_evaluator.table import PASS, Rows, Table
@@ -61,7 +61,8 @@ def _check(
     floor = metric.min_coverage if rule.min_coverage is None else rule.min_coverage
     unmeasured = None
     if found.value is None:
-        unmeasured = f"{subject} could not be measured; it needs {metric.inputs or 'a case that it applies to'}"
+        lack = "it needs" if found.unknown else "it applies to no case, and needs"
+        unmeasured = f"{subject} could not be measured; {lack} {metric.inputs or 'one'}"
     elif found.coverage < floor - _ROUNDING:
         unmeasured = f"{subject} could be measured for only {found.n} of {counted(found.n + found.unknown, 'case')}"
     elif metric.direction == "lower" and (ran := _share_traced(table, rows)) < min(floor, _MOST_NEEDED) - _ROUNDING:
@@ -82,7 +83,8 @@ def _check(
             yield result(f"{sign} {limit}", fault, f"{subject} is {value}", found.value, **{key: bound})
     if rule.max_regression is not None:
         allowed = formatted(metric, rule.max_regression)
-        delta = pairing.delta(metric, rows).delta if pairing else None
+        change = pairing.delta(metric, rows) if pairing else Delta()
+        delta = change.delta
         if delta is None:
             fault = f"{subject} could not be compared" + ("" if pairing else ": the gate needs --baseline")
         elif pairing and (paired := pairing.coverage(metric, rows)) < min(floor, _MOST_NEEDED) - _ROUNDING:
@@ -90,6 +92,8 @@ def _check(
         else:
             loss = -delta if metric.direction == "higher" else delta
             worse = f"{subject} is {formatted(metric, loss)} worse than the baseline; {allowed} is allowed"
+            if change.p_value is not None and change.p_value > ALPHA:
+                worse += f" (it may be noise: p = {change.p_value:.2f})"
             fault = worse if loss > rule.max_regression + _ROUNDING else None
         yield result(f"at most {allowed} worse", fault, f"{subject} moved by {formatted(metric, delta)}", delta)
 

@@ -37,6 +37,8 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
         yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"
     if notes["judge_failed"]:
         yield f"the judge failed on {counted(notes['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
+    if wrong := notes["passed_though_wrong"]:
+        yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
     if notes["cancelled"]:
         yield f"{counted(notes['cancelled'], 'request')} cancelled; those fail their case, and are not in error_rate"
     if notes["warned"]:

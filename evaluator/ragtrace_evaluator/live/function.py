@@ -20,6 +20,7 @@ from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 
 _FROM_RESPONSE = """answer retrieved_chunks reranked_chunks context_chunks citations claims confidence behavior
 expected_behavior_observed tokens cost_usd attributes"""
+from ragtrace_exporters.jsontext import as_builtin
 
 
 class FunctionTarget:
@@ -143,6 +144,8 @@ async def _listed(stream: AsyncIterable[Any]) -> list[Any]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, str | int | float):
+        return as_builtin(value)
     if hasattr(value, "tolist"):
         return value.tolist()
     if hasattr(value, "model_dump"):

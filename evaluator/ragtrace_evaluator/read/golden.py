@@ -92,11 +92,26 @@ class GoldenSet:
     def __iter__(self) -> Iterator[GoldenCase]:
         return map(self.case, range(len(self)))
 
+    def narrowed(self, tags: Sequence[str], limit: int | None) -> "GoldenSet":
+        """The first cases that have one of the tags: those that `replay` runs under the same flags."""
+        chosen = GoldenSet()
+        chosen.is_trec, chosen.ids_are_rows = self.is_trec, self.ids_are_rows
+        for position, case in enumerate(self):
+            if len(chosen) != limit and (not tags or set(tags) & set(case.tags)):
+                chosen.begin(self._file_of(position))
+                chosen.add(case.id, self._places[position], self._encoded[position])
+        if not len(chosen):
+            raise InputError(f"{self._file_of(0)}: no case has the tag {' or '.join(tags)}; check --tag")
+        return chosen
+
+    def _file_of(self, position: int) -> str:
+        return next(name for start, name in reversed(self._files) if start <= position)
+
     def begin(self, name: object) -> None:
         self._files.append((len(self), str(name)))
 
     def place(self, position: int) -> str:
-        name, where = next(name for start, name in reversed(self._files) if start <= position), self._places[position]
+        name, where = self._file_of(position), self._places[position]
         return f"{name}, line {where}" if isinstance(where, int) else f"{name}, {where}"
 
     def add(self, case_id: str, where: int | str, encoded: bytes) -> None:

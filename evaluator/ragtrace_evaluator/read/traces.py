@@ -16,6 +16,7 @@ from ragtrace_evaluator.read.skim import SKIM_TRACES
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import format_of
 from ragtrace_exporters.contract import BEHAVIORS, SCHEMA_VERSION, Trace
+from ragtrace_exporters.jsontext import as_builtin
 
 _BATCH = 512
 _decode_lines = msgspec.json.Decoder(Trace).decode_lines
@@ -54,7 +55,7 @@ def read_traces(source: Source, kind: str, reading: Reading) -> Iterator[list[Tr
 
 def given_traces(items: Iterable[Trace | Mapping[str, Any]], reading: Reading) -> Iterator[list[Trace]]:
     """Traces that a program hands over directly."""
-    rows = (msgspec.to_builtins(item) if isinstance(item, Trace) else item for item in items)
+    rows = (msgspec.to_builtins(item, enc_hook=as_builtin) if isinstance(item, Trace) else item for item in items)
     return batched(_accepted(((f"trace {number}", row) for number, row in enumerate(rows, 1)), reading))
 
 

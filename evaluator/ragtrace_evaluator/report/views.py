@@ -55,7 +55,10 @@ class MetricRow(NamedTuple):
     def change(self) -> str:
         if self.delta is None or self.delta.delta is None:
             return ""
-        return f"{signed(self.metric, self.delta.delta)} {self.delta.verdict or ''}".strip()
+        # The change is over the cases that both sides have a value for, so it can differ from value minus baseline.
+        whole = self.before is None or self.delta.n == self.before.n == self.found.n or not self.delta.delta
+        parts = signed(self.metric, self.delta.delta), self.delta.verdict, not whole and f"({self.delta.n:,} paired)"
+        return " ".join(part for part in parts if part)
 
     @property
     def threshold(self) -> str:
