@@ -17,10 +17,10 @@ from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.live.exchange import Ask, Keys, Unusable
 from ragtrace_evaluator.loading import load_attribute
 from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
+from ragtrace_exporters.jsontext import as_builtin
 
 _FROM_RESPONSE = """answer retrieved_chunks reranked_chunks context_chunks citations claims confidence behavior
 expected_behavior_observed tokens cost_usd attributes"""
-from ragtrace_exporters.jsontext import as_builtin
 
 
 class FunctionTarget:
