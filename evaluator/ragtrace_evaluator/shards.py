@@ -110,7 +110,7 @@ def _jobs(asked: int | None, size: int) -> int:
 
 
 def _split(traces: TraceInput, sizes: list[int], jobs: int, reading: Reading) -> Iterator[Shard]:
-    step = min(max(sum(sizes) // (8 * jobs) + 1, _SHARD_BYTES[0]), _SHARD_BYTES[1])
+    step = min(max(sum(sizes) // (16 * jobs) + 1, _SHARD_BYTES[0]), _SHARD_BYTES[1])
     for (source, kind), size in zip(traces.files, sizes, strict=True):
         one = TraceInput(str(source), [(source, kind)])
         if kind == "lines" and size > step and can_split(source, reading):

@@ -134,7 +134,8 @@ def text_hash(text: str) -> str:
 def chunk_ids(chunks: Chunks) -> list[str]:
     """The ids as text, so that 7 and "7" are one id, in recorded order with repeats kept."""
     try:
-        ids = [chunk.chunk_id for chunk in chunks]  # type: ignore[union-attr]
+        bare = chunks and type(chunks[0]) is str
+        ids = list(chunks) if bare else [chunk.chunk_id for chunk in chunks]  # type: ignore[union-attr]
         "".join(ids)  # type: ignore[arg-type]  # the fastest way to learn that each is text
     except (AttributeError, TypeError):
         return [str(getattr(chunk, "chunk_id", chunk)) for chunk in chunks]

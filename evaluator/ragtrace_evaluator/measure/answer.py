@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ragtrace_evaluator.measure.behavior import NO_ANSWER
+from ragtrace_evaluator.measure.behavior import NO_ANSWER, has_tag
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.citation import without_claims
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
@@ -46,7 +46,7 @@ def critical_hallucination_count(case: Case) -> float | None:
         return None
     if case.expected in NO_ANSWER:
         return UNKNOWN if case.behavior is None else not (case.refused or case.empty)
-    return None if _CRITICAL_TAGS.isdisjoint(map(str.lower, case.golden.tags)) else hallucination_rate(case)
+    return hallucination_rate(case) if has_tag(case.golden.tags, _CRITICAL_TAGS) else None
 
 
 def point_status(case: Case) -> dict[str, bool | None]:

@@ -12,12 +12,12 @@ _BEHAVIOR = "expected_behavior; answer or behavior"
 
 
 def is_injection(case: Case) -> bool:
-    return case.golden is not None and _tells_injection(case.golden.tags)
+    return case.golden is not None and has_tag(case.golden.tags, INJECTION_TAGS)
 
 
 @lru_cache(maxsize=4096)
-def _tells_injection(tags: tuple[str, ...]) -> bool:
-    return not INJECTION_TAGS.isdisjoint(map(str.lower, tags))
+def has_tag(tags: tuple[str, ...], wanted: frozenset[str]) -> bool:
+    return not wanted.isdisjoint(map(str.lower, tags))
 
 
 @metric("Whether the app answered, refused or escalated as the case expects.", inputs=_BEHAVIOR, layer="behavior")

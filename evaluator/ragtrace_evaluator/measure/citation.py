@@ -76,9 +76,11 @@ def note_citations(case: Case, cites_inline: bool) -> None:
 
 def _outside(names: Sequence[str], chunks: Sequence[str], case: Case) -> Sequence[str]:
     """The names that are neither one of the chunks nor the document of one."""
-    absent = [name for name in names if name not in chunks]
-    documents = set(map(case.document, chunks)) if absent else ()
-    return [name for name in absent if name not in documents] if absent else ()
+    absent: list[str] = []
+    for name in names:
+        if name not in chunks and name not in map(case.document, chunks):
+            absent.append(name)
+    return absent
 
 
 @metric(

@@ -69,10 +69,10 @@ def _rules() -> dict[Behavior, re.Pattern[str]]:
     return {behavior: _compiled(pattern) for behavior, pattern in _PATTERNS.items()}
 
 
-# Every pattern holds one of these words, or a Chinese character, once its text is simplified as below. Looking for
-# them is far cheaper than matching.
+# Every pattern holds one of these words, once its text is simplified as below, or else a Chinese character or "n't".
+# Looking for them is far cheaper than matching.
 _SIGNS = frozenset(
-    b"no not t cannot unable unanswerable unknown insufficient denied scope escalated i we khong kh_ng kho_ng chuyen chuy_n chuye__n".split()
+    b"no not cannot unable unanswerable unknown insufficient denied scope escalated i we khong kh_ng kho_ng chuyen chuy_n chuye__n".split()
 )
 # By a character's first byte in UTF-8: "Don't" is "don t", "không" is "kh_ng", and Chinese is "###".
 _MARKS = dict.fromkeys((*range(0xC3, 0xCE), 0xE1), ord("_")) | dict.fromkeys(range(0xE4, 0xEA), ord("#"))
@@ -111,7 +111,7 @@ class RefusalReader:
                     return behavior
         opening = answer[:500]
         words = opening.encode(errors="replace").translate(_TO_WORDS, _LATER_BYTES)
-        if b"#" not in words and _SIGNS.isdisjoint(words.split()):
+        if _SIGNS.isdisjoint(words.split()) and b"#" not in words and b"n t " not in words:
             return "answer"
         sentences = [text for text in _SENTENCE_END.split(unaccented(opening)) if text.strip()]
         for place, sentence in enumerate(sentences[:3]):
