@@ -62,10 +62,10 @@ def conclude(
                 terms.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing
             )
             summary.decision = decide(summary.gate)
-            if summary.decision != "FAIL":
-                warnings += (f"{name}: {text}" for text in warnings_about_passing(config.table))
             missed = sorted((rule for rule in summary.gate if not rule.passed), key=lambda rule: not rule.critical)
             reasons += [f"{name}: {rule.message}" if len(configs) > 1 else rule.message for rule in missed]
+        gate_passed = summary.decision not in (None, "FAIL")
+        warnings += (f"{name}: {text}" for text in warnings_about_passing(config.table, gate_passed))
     summaries = {name: config.summary for name, config in configs.items()}
     spending = getattr(plan.judging and plan.judging.judge, "spending", None)
     overall = Summary(

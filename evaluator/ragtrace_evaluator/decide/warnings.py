@@ -37,8 +37,6 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
         yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"
     if notes["judge_failed"]:
         yield f"the judge failed on {counted(notes['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
-    if wrong := notes["passed_though_wrong"]:
-        yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
     if notes["cancelled"]:
         yield f"{counted(notes['cancelled'], 'request')} cancelled; those fail their case, and are not in error_rate"
     if notes["warned"]:
@@ -48,8 +46,12 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
             yield f"{dimension} has {len(values)} values; the {MAX_SLICES} largest are reported"
 
 
-def warnings_about_passing(table: Table) -> Iterator[str]:
-    """What a gate that passed has let through, and its author may not have thought of."""
+def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
+    """What passes, and its reader may not have thought of."""
+    if wrong := table.notes["passed_though_wrong"]:
+        yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
+    if not gate_passed:
+        return
     if inadmissible := failed_stages(table).get("admissibility"):
         yield f"the gate allows {counted(inadmissible, 'request')} with inadmissible evidence; add admissible_rate: 1"
     if unsafe := table.notes["unsafe"]:

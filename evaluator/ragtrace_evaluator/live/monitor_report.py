@@ -75,5 +75,7 @@ def _chart(found: Monitoring, metric: Metric) -> dict[str, Any]:
     }
 
 
-def _values_of(histogram: Histogram) -> list[str]:
-    return [value for value, _ in sum(map(Counter, histogram.counts.values()), Counter[str]()).most_common()]
+def _values_of(histograms: list[Histogram], attribute: str) -> list[str]:
+    """In one order for all histograms of an attribute, so that a value keeps its colour."""
+    counts = (Counter(found) for item in histograms if item.attribute == attribute for found in item.counts.values())
+    return [value for value, _ in sum(counts, Counter[str]()).most_common()]

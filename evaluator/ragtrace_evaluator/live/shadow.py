@@ -210,7 +210,8 @@ class Shadow:
         if self._state.replayed:
             live, candidate = (self._out / name for name in _OUTPUTS)
             self.evaluation = evaluate(candidate, baseline=live, jobs=1, **self._scoring)
-            self.evaluation.summary.warnings.append(f"shadow: {self._state.describe()}")
+            if self._state.not_replayable or self._state.bad_lines or self._state.behind_requests:
+                self.evaluation.summary.warnings.append(f"shadow: {self._state.describe()}")
             write_reports(self.evaluation, self._out, list(FORMATS))
         self._tell(self._state.describe())
         return time.monotonic() + max(interval, 4 * (time.monotonic() - started))

@@ -60,6 +60,8 @@ def _config(scored: Scored, baseline: ConfigSummary | None) -> Iterator[str]:
         for key, change in comparison.versions_changed.items():
             lines.append(f"{key}: {', '.join(change.baseline) or 'none'} → {', '.join(change.candidate) or 'none'}")
         outputs = comparison.outputs
+        if comparison.versions_changed and comparison.regressed:
+            lines.append(f"To roll back, restore the earlier versions above, as in {comparison.baseline}")
         yield _bullets([*lines, *([f"Overlap with the baseline: {views.overlaps(outputs)}"] if outputs else ())])
         if outputs and outputs.most_changed:
             changed = ((item.id, item.question or "", item.what) for item in outputs.most_changed[:10])
@@ -105,15 +107,18 @@ def _cases(scored: Scored) -> Iterator[str]:
         return
     yield "### Top regressions and failed queries" if scored.pairing else "### Top failed queries"
     yield _table(
-        ("Case", "Question", "Baseline", "Failed at", "Evidence", "Root cause"),
+        ("Case", "Question", "Expected", "Actual", "Baseline", "Failed at", "Evidence", "Root cause", "Owner"),
         (
             (
                 c.name,
                 c.question or "",
+                shortened(str(c.expected_answer or c.expected_behavior or ""), 80),
+                shortened(c.answer or "", 80),
                 c.baseline_stage or "",
                 c.first_failed_stage,
                 c.evidence or "",
                 c.root_cause or "",
+                str((c.metadata or {}).get("owner") or ""),
             )
             for c in cases
         ),
