@@ -278,3 +278,10 @@ def test_a_row_of_totals_or_a_fence_is_no_case(footer):
     found = evaluate("r.csv")
     assert found.metrics()["cost_per_request_usd"] == 0.375
     assert "line 4" in found.summary.warnings[0]
+
+
+@pytest.mark.parametrize("end", [b"\n", b"\r\n", b"\r"])
+def test_trec_files_take_any_line_end(end):
+    Path("qrels.txt").write_bytes(end.join([b"1 0 a 1", b"1 0 b 1", b"2 0 c 1", b""]))
+    Path("run.txt").write_bytes(end.join([b"1 Q0 a 1 0.9 r", b"2 Q0 c 1 0.9 r", b""]))
+    assert evaluate("run.txt", golden="qrels.txt").metrics()["recall@5"] == 0.75

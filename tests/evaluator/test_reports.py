@@ -122,3 +122,16 @@ def test_at_a_hundred_thousand_cases_the_page_stays_small_and_keeps_the_worst():
     assert len(page.encode()) < 5_000_000
     assert "of 100,000 cases" in page
     assert '"trace_id":"t99999"' in page
+
+
+def test_the_comment_shows_failed_answers_but_no_leak():
+    key = "sk-" + "A1b2" * 6
+    traces = [
+        {"query_id": 1, "answer": f"Use {key} here."},
+        {"query_id": 2, "retrieved_chunks": ["pay"], "answer": "Kim earns nine crowns."},
+    ]
+    golden = [{"id": 1, "owner": "platform"}, {"id": 2, "forbidden_chunk_ids": ["pay"]}]
+    evaluate(traces, golden=golden, out="out")
+    text = Path("out/report.md").read_text("utf-8")
+    assert "SECRET" in text and "platform" in text
+    assert "A1b2" not in text and "crowns" not in text

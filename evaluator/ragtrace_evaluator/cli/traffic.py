@@ -183,7 +183,7 @@ def sweep(
     click.echo(f"Best F1 {found.plateau.f1:.3f}, " + (f"at {low:g}" if low == high else f"from {low:g} to {high:g}"))
     if now_at := found.present:
         click.echo(
-            f"The present threshold {now_at.point.threshold:g} is {now_at.position} the best, with F1 {now_at.point.f1:.3f}"
+            f"The present threshold {now_at.point.threshold:g} is {now_at.position} the best: F1 {now_at.point.f1:.3f}"
         )
     if best := found.best_joint:
         click.echo(f"With a minimum chunk score: F1 {best.f1:.3f} at {best.threshold:g} and {best.min_chunk_score:g}")

@@ -42,7 +42,13 @@ def read_run(source: Source, reading: Reading) -> Iterator[Trace]:
 def _rows(
     source: Source, reading: Reading, width: int, numeric: int, columns: str
 ) -> Iterator[tuple[list[str], float]]:
-    for number, line in numbered_lines(source, reading):
+    lines = (
+        (number + offset, line)
+        for number, whole in numbered_lines(source, reading)
+        for offset, line in enumerate(whole.rstrip().split(b"\r"))
+        if line.strip()
+    )
+    for number, line in lines:
         # Only a line's start marks a comment: document ids may hold a `#`.
         if not line.lstrip().startswith(b"#"):
             fields = line.decode(errors="replace").split()

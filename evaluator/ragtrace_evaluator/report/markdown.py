@@ -11,6 +11,7 @@ from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.report import views
 from ragtrace_evaluator.report.escape import markdown
 from ragtrace_evaluator.text import shortened
+from ragtrace_exporters.sensitive import mask_pii
 
 # GitHub refuses a comment of more than 65,536 characters.
 _MOST_CHARS = 60_000
@@ -113,7 +114,8 @@ def _cases(scored: Scored) -> Iterator[str]:
                 c.name,
                 c.question or "",
                 shortened(str(c.expected_answer or c.expected_behavior or ""), 80),
-                shortened(c.answer or "", 80),
+                # This file is made to be posted, and the answer of a failed case may be the very leak.
+                "" if c.first_failed_stage == "admissibility" else shortened(mask_pii(c.answer or ""), 80),
                 c.baseline_stage or "",
                 c.first_failed_stage,
                 c.evidence or "",
