@@ -12,11 +12,11 @@ from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.measure import operations, ranking
-from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import Joiner, Rules
 from ragtrace_evaluator.measure.judged import JUDGE_ONLY
 from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.notes import take_notes
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.table import Identity, Labels, Table
@@ -156,7 +156,7 @@ class Scorer:
                 table.versions[tuple(versions.items())] += len(list(same))
         if plan.keep_identities:
             table.identities += map(_identity, cases)
-        _take_notes(table, cases)
+        take_notes(table, cases)
         if len(table.case) - table.size >= _ROWS_AT_ONCE:
             self._flush(table)
 
@@ -262,41 +262,3 @@ def _identity(case: Case) -> Identity:
         name = f"question {(trace.user_context or {}).get('tenant_id')} {normalised(trace.question)}"
     trace_id, replay_of = (None if value is None else str(value) for value in (trace.trace_id, trace.replay_of))
     return Identity(name, trace_id, replay_of)
-
-
-def _take_notes(table: Table, cases: list[Case]) -> None:
-    """Count what the summary warns about, and keep one example of each."""
-    notes, examples = table.notes, table.examples
-    for case in cases:
-        if case.reranked is not None:
-            notes["reranked"] = 1
-        if case.trace.warnings:
-            notes["warned"] += 1
-            examples.setdefault("warned", case.trace.warnings[0])
-        if case.failed and case.trace.status == "cancelled":
-            notes["cancelled"] += 1
-        if case.stage != "pass" and (case.expected == "permission_denied" or is_injection(case)):
-            notes["unsafe"] += 1
-        if case.scores:
-            notes.update(f"judge gave {name}" for name in case.scores)
-            notes["passed_though_wrong"] += case.stage == "pass" and case.scores.get("answer_correctness", 1) < 0.5
-        if case.claims:
-            notes["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
-        if case.golden is None:
-            notes["unlabelled"] += 1
-            if "unlabelled" not in examples:
-                examples["unlabelled"] = str(case.trace.query_id or case.trace.question or case.trace.trace_id)
-        elif case.golden.metadata and case.golden.metadata.get("reviewed") is False:
-            notes["unreviewed"] += 1
-        elif case.lacks_text:
-            notes["lacks_text"] += 1
-        elif case.label_problems:
-            notes["label_problems"] += 1
-            examples.setdefault("label_problems", f"{case.label_problems[0]} in case {case.golden.id}")
-    if "overlap" not in notes:
-        for case in cases:
-            if case.relevant and case.retrieved and not case.relevant[0].startswith("(reference "):
-                examples.setdefault("ids", f"{case.relevant[0]!r} against {case.retrieved[0]!r}")
-                if not set(case.relevant).isdisjoint(case.retrieved):
-                    notes["overlap"] = 1
-                    break
