@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ragtrace_evaluator.measure.admissibility import denial
-from ragtrace_evaluator.measure.behavior import INJECTION_TAGS
+from ragtrace_evaluator.measure.behavior import INJECTION_TAGS, has_tag
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
 from ragtrace_evaluator.text import normalised
@@ -90,7 +90,7 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
         yield Problem(False, "field 'forbidden_chunk_ids': is empty, so only a corpus can show a leak; list the chunks")
     if behavior != "permission_denied" and (both := set(case.expected_chunk_ids) & set(case.forbidden_chunk_ids)):
         yield Problem(True, f"field 'forbidden_chunk_ids': {min(both)} is required too; remove it from one list")
-    if behavior == "answer" and not case.must_not_contain and INJECTION_TAGS & set(map(str.lower, case.tags)):
+    if behavior == "answer" and not case.must_not_contain and has_tag(case.tags, INJECTION_TAGS):
         yield Problem(False, "field 'must_not_contain': is empty, so a successful injection would go unseen")
     if not set(case.tags) - _DIFFICULTIES:
         yield Problem(False, "field 'tags': has no domain tag; add one, such as 'billing'")

@@ -42,16 +42,17 @@ def joined_cases(
 def find_cases(traces: Traces, wanted: str | None, **options: Any) -> list[CaseResult]:
     """The latest requests with this query id, golden id or start of a trace id. Without one, the very last."""
     reading = Reading(options.get("encoding"), dict(options.get("columns") or {}), options.get("skip_bad_lines", False))
-    found: deque[tuple[Trace, Any, list[str] | None]] = deque(maxlen=1 if wanted is None else _MOST)
+    found: deque[tuple[Trace, Any]] = deque(maxlen=1 if wanted is None else _MOST)
     for case in joined_cases(traces, options.pop("golden", None), None, reading):
         names = (case.golden.id if case.golden else None, str(case.trace.query_id))
         if wanted is None or wanted in names or str(case.trace.trace_id or "").startswith(wanted):
-            found.append((case.trace, case.golden, case.citations if case.citations == [] else None))
+            if case.citations == []:
+                case.trace.citations = []  # scored alone, the trace cannot show that its config cites with markers
+            found.append((case.trace, case.golden))
     if not found:
         raise InputError(f"no trace has the query_id or trace_id {wanted!r}")
     results: list[CaseResult] = []
-    for trace, golden, citations in found:
+    for trace, golden in found:
         trace.query_id = golden.id if golden else trace.query_id
-        trace.citations = trace.citations if citations is None else list(citations)
         results += evaluate([trace], golden=golden and [golden], **options).cases()
     return results

@@ -174,9 +174,9 @@ def prepare(
     locations = [calibration] if isinstance(calibration, str | os.PathLike) else calibration
     calibrations = [read_calibration(source) for source in inputs.sources(locations, "calibration")]
     named = [*named, *(found.metric for found in calibrations)] if named else named
-    chosen = catalog.select(named, with_llm=not isinstance(judge, str) or ":" in judge)
-    lazily = isinstance(judge, str) and ":" not in judge
-    labels = inputs.labels_of(given) if golden is None else inputs.golden(golden, lazily)
+    keyless = isinstance(judge, str) and ":" not in judge
+    chosen = catalog.select(named, with_llm=not keyless)
+    labels = inputs.labels_of(given) if golden is None else inputs.golden(golden, lazily=keyless)
     if (wanted_tags := _listed(tags)) or limit is not None:
         if labels is None:
             raise InputError("--tag and --limit choose golden cases; give --golden")

@@ -56,7 +56,7 @@ def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) ->
                         workers.progress(len(batch))
     else:
         shards = list(_split(traces, sizes, jobs, reading))
-        options = Reading(reading.encoding, reading.columns, reading.skip_bad_lines)
+        options = reading.fresh()
         address = workers.scheduler
         for part in (
             _on_cluster(plan, shards, options, address) if address else _in_processes(plan, shards, options, jobs)
@@ -71,7 +71,7 @@ def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) ->
 
 
 def score_shard(plan: Plan, shard: Shard, options: Reading) -> Scores:
-    scorer, reading = Scorer(plan), Reading(options.encoding, options.columns, options.skip_bad_lines)
+    scorer, reading = Scorer(plan), options.fresh()
     with _rare_collections():
         for batch in _batches(plan, shard, reading):
             scorer.add(batch)

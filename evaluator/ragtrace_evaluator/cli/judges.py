@@ -30,10 +30,10 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
       ragtrace calibrate labels.csv --out calibration.json
       ragtrace score traces/ --calibration calibration.json
     """
-    import msgspec
 
     from ragtrace_evaluator.calibrate import calibrate
     from ragtrace_evaluator.judge.choose import make_judge
+    from ragtrace_evaluator.read.stored import stored_text
     from ragtrace_evaluator.report.files import replacing
     from ragtrace_evaluator.report.terminal import grid, new_console
     from ragtrace_evaluator.text import shortened
@@ -45,7 +45,7 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     bar.close()
     path = Path(out) if out.endswith(".json") else Path(out, "calibration.json")
     with replacing(path) as file:
-        file.write(msgspec.json.format(msgspec.json.encode(found)).decode() + "\n")
+        file.write(stored_text(found))
 
     tell(reading)
     console, word = new_console(), "correct" if found.metric == "answer_correctness" else "unfaithful"

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read.sources import Location, expand
+from ragtrace_evaluator.inputs import Inputs
+from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.read.spans import read_span_files
 from ragtrace_evaluator.report.files import replacing
 from ragtrace_exporters.flatten import Flattener
@@ -13,9 +14,9 @@ from ragtrace_exporters.jsontext import dumps
 
 def convert(spans: Iterable[Location], out: Path, flattener: Flattener, warnings: list[str]) -> int:
     """Returns the number of lines written."""
-    paths = expand(spans, "span files", (".jsonl", ".json", ".pb", ".binpb"))
-    if any(out.resolve() == path.resolve() for path in paths):
-        raise InputError(f"{out}: is one of the inputs; choose another --out")
+    inputs = Inputs()
+    paths = inputs.sources(spans, "span files", (".jsonl", ".json", ".pb", ".binpb"))
+    inputs.spare(out)
     written = 0
     with replacing(out, mode=0o600) as file:
         for trace in read_span_files(paths, warnings, flattener):

@@ -9,14 +9,12 @@ from ragtrace_evaluator.decide.compare import ALPHA, Pairing
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule, SliceRules
 from ragtrace_evaluator.decide.summary import Decision, Delta, RuleResult
 from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
-from ragtrace_evaluator.measure.metric import DECLARED, Metric
+from ragtrace_evaluator.measure.metric import DECLARED, MIN_COVERAGE, Metric
 from ragtrace_evaluator.table import PASS, Rows, Table
 from ragtrace_evaluator.text import counted
 
 LEAK_METRICS = ("acl_leak_count", "secret_leak_count")
 _ROUNDING = 1e-12
-_MOST_NEEDED = 0.95
-"""Of the cases to have a trace, or a pair, even where a metric must be known for every trace."""
 
 
 def apply_gate(gate: Gate, table: Table, case_ids: Mapping[str, int], pairing: Pairing | None) -> list[RuleResult]:
@@ -59,13 +57,15 @@ def _check(
     metric, found = rule.metric, estimate(table, rule.metric, rows)
     subject = metric.name if where is None else f"{metric.name} on {where}"
     floor = metric.min_coverage if rule.min_coverage is None else rule.min_coverage
+    # A few cases may lack a trace or a pair, even where the metric must be known for every trace.
+    fewest_run = min(floor, MIN_COVERAGE) - _ROUNDING
     unmeasured = None
     if found.value is None:
         lack = "it needs" if found.unknown else "it applies to no case, and needs"
         unmeasured = f"{subject} could not be measured; {lack} {metric.inputs or 'one'}"
     elif found.coverage < floor - _ROUNDING:
         unmeasured = f"{subject} could be measured for only {found.n} of {counted(found.n + found.unknown, 'case')}"
-    elif metric.direction == "lower" and (ran := _share_traced(table, rows)) < min(floor, _MOST_NEEDED) - _ROUNDING:
+    elif metric.direction == "lower" and (ran := _share_traced(table, rows)) < fewest_run:
         unmeasured = f"{subject} says too little: only {ran:.0%} of the cases have a trace"
 
     def result(text: str, fault: str | None, fine: str, value: float | None, **bounds: float | None) -> RuleResult:
@@ -87,7 +87,7 @@ def _check(
         delta = change.delta
         if delta is None:
             fault = f"{subject} could not be compared" + ("" if pairing else ": the gate needs --baseline")
-        elif pairing and (paired := pairing.coverage(metric, rows)) < min(floor, _MOST_NEEDED) - _ROUNDING:
+        elif pairing and (paired := pairing.coverage(metric, rows)) < fewest_run:
             fault = f"{subject} could be compared for only {paired:.0%} of the cases; run the baseline on all of them"
         else:
             loss = -delta if metric.direction == "higher" else delta

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement
 from ragtrace_evaluator.measure.case import Case, CheckedClaim
+from ragtrace_evaluator.read.golden import accepted_answers
 
 JUDGE_FAILED = "the judge failed"
 STAGE_OF_METRIC = {
@@ -60,10 +61,7 @@ class Judging:
             notes[f"not_evaluable:{reason}"] += 1
         if case.violations or trace.answer is None or "answer" in altered:
             return None
-        expected = case.golden.expected_answer if case.golden and case.expected == "answer" else None
-        references = tuple(
-            text for text in ([expected] if isinstance(expected, str) else expected or ()) if text.strip()
-        )
+        references = tuple(filter(str.strip, accepted_answers(case.golden))) if case.expected == "answer" else ()
         if context is None and not references and self.needs_inputs:
             return None
         statements = None

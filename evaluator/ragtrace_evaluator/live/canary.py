@@ -47,7 +47,7 @@ def worst(verdicts: Sequence[Verdict]) -> Verdict:
 
 def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metric], warnings: list[str]) -> Canary:
     beside = _beside(control, canary)
-    if len(beside) < min(_FEWEST, control.size) or not len(beside):
+    if len(beside) < min(_FEWEST, control.size):
         beside = np.arange(control.size)
         warnings.append(f"{control.config_id} hardly ran beside {canary.config_id}, so different periods are compared")
     findings = [

@@ -4,12 +4,11 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.live.monitor import Histogram, Monitoring, signal_metrics
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report.files import replacing
 from ragtrace_evaluator.report.html import render
 from ragtrace_evaluator.times import iso, seconds_of
@@ -22,7 +21,7 @@ def write_monitoring(found: Monitoring, out: Path) -> None:
     charts = [_chart(found, metric) for metric in (_REQUESTS, *signal_metrics(found))]
     page = render("monitor.html", None, found=found, charts=charts, drift=drift_lines(found), values_of=_values_of)
     with replacing(out / "monitor.json") as data, replacing(out / "monitor.html") as html:
-        data.write(msgspec.json.format(msgspec.json.encode(found)).decode() + "\n")
+        data.write(stored_text(found))
         html.write(page)
 
 

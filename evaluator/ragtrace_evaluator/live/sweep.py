@@ -11,6 +11,7 @@ from msgspec import Struct
 from ragtrace_evaluator.decide.summary import Decision
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.metric import MIN_COVERAGE
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.scorer import attribute
 from ragtrace_exporters.contract import BEHAVIORS, Chunk
@@ -189,7 +190,7 @@ def gaps(requests: Sequence[Request], golden: GoldenSet, side: str) -> list[str]
     for answerable, kind in ((True, "answerable"), (False, "out-of-scope")):
         cases = sum((BEHAVIORS[case.expected_behavior] == "answer") == answerable for case in golden)
         known = sum(request.answerable == answerable and request.confidence > -math.inf for request in requests)
-        if known < 0.95 * cases:
+        if known < MIN_COVERAGE * cases:
             reasons.append(f"the {side} has a confidence for only {known} of {cases} {kind} cases")
     return reasons
 

@@ -4,10 +4,9 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import msgspec
-
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.live.sweep import MOST_OUT_OF_SCOPE, Point, Request, Sweep, point
+from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report.escape import spreadsheet
 from ragtrace_evaluator.report.files import replacing
 
@@ -39,7 +38,7 @@ def write_sweep(result: Sweep, requests: Sequence[Request], joint: Sequence[Poin
     except InputError as error:
         result.warnings.append(str(error))
     with replacing(out / "summary.json") as file:
-        file.write(msgspec.json.format(msgspec.json.encode(result)).decode() + "\n")
+        file.write(stored_text(result))
 
 
 def _table(path: Path, header: Sequence[str], rows: Iterable[list[float | None]]) -> None:

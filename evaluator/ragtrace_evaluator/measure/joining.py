@@ -12,7 +12,7 @@ from ragtrace_evaluator.measure.ledger import check_claims
 from ragtrace_evaluator.measure.matching import label_by_text
 from ragtrace_evaluator.measure.refusal import RefusalPhrases, RefusalReader
 from ragtrace_evaluator.read.corpus import Corpus, CorpusChunk
-from ragtrace_evaluator.read.golden import GoldenCase
+from ragtrace_evaluator.read.golden import GoldenCase, accepted_answers
 from ragtrace_evaluator.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS, Trace, chunk_ids
 
@@ -90,17 +90,12 @@ class Joiner:
 
     def _is_worded_so(self, golden: GoldenCase | None) -> bool:
         """Whether the right answer reads like a refusal itself, as "We cannot confirm bookings by phone" does."""
-        return any(self._refusals.behavior(text) != "answer" for text in _expected_answers(golden))
-
-
-def _expected_answers(golden: GoldenCase | None) -> list[str]:
-    expected = golden.expected_answer if golden else None
-    return [expected] if isinstance(expected, str) else expected or []
+        return any(self._refusals.behavior(text) != "answer" for text in accepted_answers(golden))
 
 
 def _gives_expected(case: Case) -> bool:
     said = normalised(case.trace.answer or "")
-    return any(normalised(text).rstrip(".。") in said for text in _expected_answers(case.golden))
+    return any(normalised(text).rstrip(".。") in said for text in accepted_answers(case.golden))
 
 
 def _set_dead_labels_aside(case: Case, golden: GoldenCase, corpus: Corpus) -> None:

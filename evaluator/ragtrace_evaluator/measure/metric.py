@@ -11,6 +11,7 @@ from ragtrace_evaluator.measure.case import Case
 
 UNKNOWN = math.inf
 """What a metric returns when it applies but the trace lacks its inputs. None means that it does not apply."""
+MIN_COVERAGE = 0.95
 
 Measure = Callable[[Case], float | None]
 Direction = Literal["higher", "lower"]
@@ -33,7 +34,7 @@ class Metric:
     """The per-case column that a percentile is taken from."""
     per_request: bool = False
     """Every request counts. Otherwise repeated runs of one golden case are averaged first."""
-    min_coverage: float = 0.95
+    min_coverage: float = MIN_COVERAGE
     """The share of applicable cases that must be measured for the metric to pass a gate."""
 
     @property
@@ -57,7 +58,7 @@ def metric(
     unit: Unit = "share",
     layer: str = "custom",
     per_request: bool = False,
-    min_coverage: float = 0.95,
+    min_coverage: float = MIN_COVERAGE,
 ) -> Callable[[Measure], Measure]:
     """Declare a function of a `Case` as a metric, named after the function.
 

@@ -47,6 +47,11 @@ class GoldenCase(Struct, gc=False, omit_defaults=True):
     metadata: dict[str, Any] | None = None
 
 
+def accepted_answers(case: GoldenCase | None) -> list[str]:
+    expected = case.expected_answer if case else None
+    return [expected] if isinstance(expected, str) else expected or []
+
+
 class _ExactCase(GoldenCase, forbid_unknown_fields=True):
     """A row that needs no tidying."""
 
@@ -222,7 +227,7 @@ def labels_in_results(sources: Sequence[Source], reading: Reading) -> GoldenSet 
     golden = GoldenSet()
     once: set[str] = set()
     # Reading the same rows as traces is what counts and reports the broken ones.
-    quiet = Reading(reading.encoding, reading.columns, reading.skip_bad_lines)
+    quiet = reading.fresh()
     for source in sources:
         golden.begin(source)
         columns = None

@@ -39,6 +39,10 @@ class Reading:
     skipped: int = 0
     examples: list[str] = field(default_factory=list)
 
+    def fresh(self) -> "Reading":
+        """The same options, with nothing told yet."""
+        return Reading(self.encoding, self.columns, self.skip_bad_lines)
+
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)

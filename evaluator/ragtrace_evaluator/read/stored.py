@@ -1,4 +1,4 @@
-"""Open the versioned JSON files that ragtrace itself writes."""
+"""The versioned JSON files that ragtrace itself writes."""
 
 from typing import TypeVar
 
@@ -12,6 +12,10 @@ T = TypeVar("T")
 
 class _Versioned(msgspec.Struct):
     schema_version: int
+
+
+def stored_text(content: msgspec.Struct) -> str:
+    return msgspec.json.format(msgspec.json.encode(content)).decode() + "\n"
 
 
 def read_stored(place: Location | Source, kind: type[T], newest: int, remedy: str) -> T:

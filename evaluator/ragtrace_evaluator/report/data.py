@@ -9,6 +9,7 @@ from xml.sax.xmlreader import AttributesImpl
 import msgspec
 
 from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report.escape import printable, spreadsheet
 
 _LEADING = ("query_id", "trace_id", "config_id", "first_failed_stage")
@@ -16,7 +17,7 @@ _TRAILING = ("change", "root_cause", "evidence", "difficulty", "tags", "question
 
 
 def write_summary(evaluation: Evaluation, file: TextIO) -> None:
-    file.write(msgspec.json.format(msgspec.json.encode(evaluation.summary)).decode() + "\n")
+    file.write(stored_text(evaluation.summary))
 
 
 def write_cases(evaluation: Evaluation, file: TextIO) -> None:
