@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ragtrace_evaluator.decide.evaluation import Evaluation
     from ragtrace_evaluator.decide.summary import Summary, read_summary
     from ragtrace_evaluator.diagnose.result import CaseResult
     from ragtrace_evaluator.errors import InputError
-    from ragtrace_evaluator.evaluation import Evaluation
     from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement
     from ragtrace_evaluator.judge.choose import make_judge
     from ragtrace_evaluator.measure.case import Case, CheckedClaim
     from ragtrace_evaluator.measure.metric import UNKNOWN, metric
-    from ragtrace_evaluator.pipeline import evaluate
     from ragtrace_evaluator.read.golden import GoldenCase
+    from ragtrace_evaluator.score.pipeline import evaluate
 
 __all__ = [
     "UNKNOWN",
@@ -38,7 +38,7 @@ _HOMES = {
     "UNKNOWN": "measure.metric",
     "Case": "measure.case",
     "CaseResult": "diagnose.result",
-    "Evaluation": "evaluation",
+    "Evaluation": "decide.evaluation",
     "Summary": "decide.summary",
     "read_summary": "decide.summary",
     "GoldenCase": "read.golden",
@@ -48,7 +48,7 @@ _HOMES = {
     "JudgeInput": "judge.base",
     "Judgement": "judge.base",
     "make_judge": "judge.choose",
-    "evaluate": "pipeline",
+    "evaluate": "score.pipeline",
     "metric": "measure.metric",
 }
 

@@ -52,7 +52,7 @@ def results(evaluation):
 @pytest.mark.parametrize("platform", ["linux", "win32"])
 def test_processes_give_the_same_results(data, monkeypatch, platform):
     alone = results(evaluate(**data, jobs=1))
-    monkeypatch.setattr("ragtrace_evaluator.shards.sys", type("sys", (), {"platform": platform}))
+    monkeypatch.setattr("ragtrace_evaluator.score.shards.sys", type("sys", (), {"platform": platform}))
     assert results(evaluate(**data, jobs=3)) == alone
 
 

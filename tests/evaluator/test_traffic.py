@@ -10,8 +10,8 @@ from scipy import stats
 
 import ragtrace
 from ragtrace_evaluator import evaluate
-from ragtrace_evaluator.live.drift import fisher
-from ragtrace_evaluator.live.monitor import monitor
+from ragtrace_evaluator.monitor.drift import fisher
+from ragtrace_evaluator.monitor.run import monitor
 from support import cli, read_lines, refused, run_python, write_lines
 
 START = 1_780_002_000

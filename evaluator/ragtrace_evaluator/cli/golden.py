@@ -23,10 +23,10 @@ def check(golden: str, corpus: str | None, strict: bool, **options: Any) -> None
     Example:
       ragtrace check golden.jsonl --corpus corpus.jsonl
     """
-    from ragtrace_evaluator.golden_check import check_golden
-    from ragtrace_evaluator.inputs import Inputs
+    from ragtrace_evaluator.golden.check import check_golden
+    from ragtrace_evaluator.read.inputs import Inputs
+    from ragtrace_evaluator.read.text import counted
     from ragtrace_evaluator.report.terminal import grid, new_console
-    from ragtrace_evaluator.text import counted
 
     inputs = Inputs(take_reading(options))
     cases = inputs.golden(golden)
@@ -58,7 +58,7 @@ def schema(name: str) -> None:
     """
     import json
 
-    from ragtrace_evaluator.schema import json_schema
+    from ragtrace_evaluator.cli.schema import json_schema
 
     click.echo(json.dumps(json_schema(name), indent=2))
 

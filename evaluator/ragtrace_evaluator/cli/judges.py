@@ -31,12 +31,12 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
       ragtrace score traces/ --calibration calibration.json
     """
 
-    from ragtrace_evaluator.calibrate import calibrate
+    from ragtrace_evaluator.judge.calibrate import calibrate
     from ragtrace_evaluator.judge.choose import make_judge
     from ragtrace_evaluator.read.stored import stored_text
+    from ragtrace_evaluator.read.text import shortened
     from ragtrace_evaluator.report.files import replacing
     from ragtrace_evaluator.report.terminal import grid, new_console
-    from ragtrace_evaluator.text import shortened
 
     if (chosen := make_judge(judge) if isinstance(judge, str) else judge) is None:
         raise InputError("--judge none cannot be calibrated")
@@ -91,9 +91,9 @@ def export(
     Example:
       ragtrace export traces/ --golden golden.jsonl --corpus corpus.jsonl --layout ragas --out ragas.jsonl
     """
-    from ragtrace_evaluator.lookup import joined_cases
+    from ragtrace_evaluator.read.text import counted
     from ragtrace_evaluator.report.export import export
-    from ragtrace_evaluator.text import counted
+    from ragtrace_evaluator.score.requests import joined_cases
 
     reading = take_reading(options)
     written = export(joined_cases(traces, golden, corpus, reading, Path(out)), layout, Path(out))

@@ -49,7 +49,7 @@ def _phrases(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> d
 
 
 def _load_plugins(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> None:
-    from ragtrace_evaluator.loading import load_module
+    from ragtrace_evaluator.read.user_code import load_module
 
     for name in names:
         load_module(name)

@@ -80,8 +80,8 @@ _CALLING = together(
 def _with_calling(command: Command) -> Command:
     @functools.wraps(command)
     def wrapped(**options: Any) -> None:
-        from ragtrace_evaluator.live.calling import Calling
-        from ragtrace_evaluator.live.exchange import Keys
+        from ragtrace_evaluator.replay.calling import Calling
+        from ragtrace_evaluator.replay.exchange import Keys
 
         keys = Keys(options.pop("request_keys"), options.pop("response_keys"), options.pop("request_fields"))
         headers = {name: os.path.expandvars(value) for name, value in options.pop("headers").items()}
@@ -116,8 +116,8 @@ def replay(calling: Any, golden: str | None, traces: tuple[str, ...], out: str, 
     Example:
       ragtrace replay app:ask --golden golden.jsonl --config-id v2 --out v2.jsonl
     """
-    from ragtrace_evaluator.inputs import Inputs
-    from ragtrace_evaluator.live.replay import replay
+    from ragtrace_evaluator.read.inputs import Inputs
+    from ragtrace_evaluator.replay.run import replay
 
     typed = [
         name
@@ -164,7 +164,7 @@ def shadow(
     Example:
       ragtrace shadow candidate:ask --traces traces/ --sample 0.1 --out shadow/
     """
-    from ragtrace_evaluator.live.shadow import Shadow
+    from ragtrace_evaluator.replay.shadow import Shadow
 
     follower = Shadow(Path(traces), Path(out), sample, scoring, click.echo)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -98,9 +98,9 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     Example:
       ragtrace show traces/ --id leave-01 --golden golden.jsonl
     """
-    from ragtrace_evaluator.lookup import find_cases
     from ragtrace_evaluator.report.path import show_case
     from ragtrace_evaluator.report.terminal import new_console
+    from ragtrace_evaluator.score.requests import find_cases
 
     if wanted is None and len(traces) > 1 and not Path(traces[-1]).exists():
         traces, wanted = traces[:-1], traces[-1]

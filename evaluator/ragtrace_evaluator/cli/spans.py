@@ -61,7 +61,7 @@ def convert(spans: tuple[str, ...], out: str, flattener: "Flattener") -> None:
       ragtrace convert spans/*.jsonl --out traces.jsonl
     """
     from ragtrace_evaluator.collect.convert import convert
-    from ragtrace_evaluator.text import counted
+    from ragtrace_evaluator.read.text import counted
 
     warnings: list[str] = []
     try:

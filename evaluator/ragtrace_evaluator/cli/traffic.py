@@ -47,8 +47,8 @@ def monitor(traces: tuple[str, ...], out: str, bar: Bar, **options: Any) -> None
       ragtrace monitor traces/ --baseline v1 --gate canary.yaml
     """
     from ragtrace_evaluator.decide.gate import formatted
-    from ragtrace_evaluator.live.monitor import monitor, signal_metrics
-    from ragtrace_evaluator.live.monitor_report import drift_lines, write_monitoring
+    from ragtrace_evaluator.monitor.report import drift_lines, write_monitoring
+    from ragtrace_evaluator.monitor.run import monitor, signal_metrics
     from ragtrace_evaluator.report.terminal import grid, new_console
 
     found = monitor(traces, progress=bar.traces, jobs=0, **options)
@@ -93,8 +93,8 @@ def promote(traces: tuple[str, ...], out: str, limit: int | None, golden: str | 
       ragtrace promote traces/ --golden golden.jsonl --out drafts.jsonl
     """
     from ragtrace_evaluator import evaluate
-    from ragtrace_evaluator.inputs import Inputs
-    from ragtrace_evaluator.live.promote import promote
+    from ragtrace_evaluator.golden.promote import promote
+    from ragtrace_evaluator.read.inputs import Inputs
 
     inputs, has_drafts = Inputs(take_reading(dict(options))), Path(out).is_file() and Path(out).stat().st_size
     known = [case for name in (golden, has_drafts and out) if isinstance(name, str) for case in inputs.golden(name)]
@@ -141,11 +141,11 @@ def sweep(
     Example:
       ragtrace sweep run.jsonl --golden golden.jsonl --current 0.6 --out sweep/
     """
-    from ragtrace_evaluator.inputs import Inputs
-    from ragtrace_evaluator.live import sweep as sweeping
-    from ragtrace_evaluator.live.sweep_report import COLUMNS, write_sweep
-    from ragtrace_evaluator.lookup import joined_cases
+    from ragtrace_evaluator.read.inputs import Inputs
     from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.score.requests import joined_cases
+    from ragtrace_evaluator.sweep import run as sweeping
+    from ragtrace_evaluator.sweep.report import COLUMNS, write_sweep
 
     reading, thresholds, warnings = take_reading(options), sweeping.steps(span, "--range"), list[str]()
     labels = Inputs(reading).golden(golden)

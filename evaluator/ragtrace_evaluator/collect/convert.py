@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.inputs import Inputs
+from ragtrace_evaluator.read.inputs import Inputs
 from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.read.spans import read_span_files
 from ragtrace_evaluator.report.files import replacing

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ragtrace_evaluator.decide.summary import ConfigSummary, Estimate, MetricSummary, SliceSummary
+from ragtrace_evaluator.decide.table import PASS, Rows, Table
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure import operations, statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import FIRST_STAGE, Column
-from ragtrace_evaluator.table import PASS, Rows, Table
-from ragtrace_evaluator.text import counted
+from ragtrace_evaluator.read.text import counted
 
 MAX_SLICES = 100
 """Per dimension, in the summary. A gate can name any slice."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, versions_of
 from ragtrace_evaluator.decide.summary import Comparison, Delta, VersionChange
+from ragtrace_evaluator.decide.table import PASS, Rows, Table
 from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure import statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import Column
-from ragtrace_evaluator.table import PASS, Rows, Table
 
 ALPHA = 0.05
 LIVE_CONFIG = "live_config"

@@ -8,10 +8,10 @@ from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.compare import ALPHA, Pairing
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule, SliceRules
 from ragtrace_evaluator.decide.summary import Decision, Delta, RuleResult
+from ragtrace_evaluator.decide.table import PASS, Rows, Table
 from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
 from ragtrace_evaluator.measure.metric import DECLARED, MIN_COVERAGE, Metric
-from ragtrace_evaluator.table import PASS, Rows, Table
-from ragtrace_evaluator.text import counted
+from ragtrace_evaluator.read.text import counted
 
 LEAK_METRICS = ("acl_leak_count", "secret_leak_count")
 _ROUNDING = 1e-12

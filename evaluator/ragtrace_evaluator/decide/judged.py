@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ragtrace_evaluator.decide.summary import ConfigSummary, Estimate, JudgeSummary, Review
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.judge.calibration import Calibration
 from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.measure.metric import DECLARED
-from ragtrace_evaluator.table import Table
 
 _MOST_TO_REVIEW = 25
 _RATE_OF = {"hallucination_risk": "hallucination_rate", "answer_correctness": "correct_rate"}

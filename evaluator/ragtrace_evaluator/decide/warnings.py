@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, failed_stages
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.read.golden import GoldenSet
-from ragtrace_evaluator.table import Table
-from ragtrace_evaluator.text import counted, shortened
+from ragtrace_evaluator.read.text import counted, shortened
 
 
 def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:

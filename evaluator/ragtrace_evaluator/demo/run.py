@@ -8,12 +8,12 @@ from typing import Any
 
 import ragtrace
 from ragtrace._configure import redirected
+from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.demo.app import App, Config
 from ragtrace_evaluator.demo.search import Passage
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.evaluation import Evaluation
-from ragtrace_evaluator.pipeline import evaluate
 from ragtrace_evaluator.report.files import replacing
+from ragtrace_evaluator.score.pipeline import evaluate
 from ragtrace_exporters.jsontext import dumps
 
 BASELINE = Config("baseline")

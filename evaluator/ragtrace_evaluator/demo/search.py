@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ragtrace_evaluator.text import unaccented
+from ragtrace_evaluator.read.text import unaccented
 
 Passage = dict[str, Any]
 

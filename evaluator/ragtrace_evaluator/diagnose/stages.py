@@ -10,7 +10,7 @@ from ragtrace_evaluator.measure.behavior import behavior_score
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.evidence import candidates
 from ragtrace_evaluator.measure.ranking import ranks_in
-from ragtrace_evaluator.text import shortened
+from ragtrace_evaluator.read.text import shortened
 from ragtrace_exporters.contract import chunk_ids
 
 STAGES = (

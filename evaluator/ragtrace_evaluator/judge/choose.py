@@ -34,7 +34,7 @@ def make_judge(spec: str, **options: Any) -> Judge | None:
         raise InputError(
             f"--judge {spec}: use none, local, nli:MODEL, openai:MODEL, bedrock:MODEL or module:name{hint}"
         )
-    from ragtrace_evaluator.loading import load_attribute
+    from ragtrace_evaluator.read.user_code import load_attribute
 
     found = load_attribute(spec)
     judge = found() if isinstance(found, type) else found

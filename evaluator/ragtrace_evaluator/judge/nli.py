@@ -11,7 +11,7 @@ from ragtrace_evaluator.judge.local.features import Reading
 from ragtrace_evaluator.judge.local.judge import Examination, LocalJudge, conclude, examine, too_long
 from ragtrace_evaluator.judge.local.model import sigmoid
 from ragtrace_evaluator.judge.local.polar import bare_polarity
-from ragtrace_evaluator.text import shortened
+from ragtrace_evaluator.read.text import shortened
 
 _PROMPT = "Premise: {}\n\nHypothesis: {}\n\nDoes the premise entail the hypothesis? Answer yes or no."
 _EVIDENCE_SENTENCES = 3

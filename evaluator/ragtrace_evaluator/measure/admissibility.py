@@ -5,7 +5,7 @@ from typing import Any
 
 from ragtrace_evaluator.measure.case import Case, Violation
 from ragtrace_evaluator.read.corpus import CorpusChunk
-from ragtrace_evaluator.text import normalised, shortened
+from ragtrace_evaluator.read.text import normalised, shortened
 from ragtrace_exporters.contract import Chunk, Chunks, chunk_ids
 
 LEAKS = frozenset({"forbidden", "restricted", "other_tenant"})

@@ -6,7 +6,7 @@ from ragtrace_evaluator.measure.behavior import NO_ANSWER, has_tag
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.citation import without_claims
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 
 _CLAIMS = "context text; claims, or a judge"
 _CRITICAL_TAGS = frozenset({"high-impact", "high_impact", "high impact", "critical"})

@@ -8,7 +8,7 @@ import msgspec
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.text import normalised, shortened
+from ragtrace_evaluator.read.text import normalised, shortened
 from ragtrace_exporters.sensitive import find_sensitive
 
 

@@ -13,7 +13,7 @@ from ragtrace_evaluator.measure.matching import label_by_text
 from ragtrace_evaluator.measure.refusal import RefusalPhrases, RefusalReader
 from ragtrace_evaluator.read.corpus import Corpus, CorpusChunk
 from ragtrace_evaluator.read.golden import GoldenCase, accepted_answers
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS, Trace, chunk_ids
 
 _NO_GRADES: Mapping[str, float] = {}

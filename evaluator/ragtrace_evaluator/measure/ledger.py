@@ -1,7 +1,7 @@
 """The claim ledger: a claim is supported when one context chunk holds all its support phrases."""
 
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Verdict
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 from ragtrace_exporters.contract import Claim
 
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.ranking import scored_ranking
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 from ragtrace_exporters.contract import Chunk, chunk_ids
 
 _WORD = re.compile(r"[\u3040-\u9fff]|\w+")

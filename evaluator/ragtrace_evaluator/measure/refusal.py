@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.text import unaccented
+from ragtrace_evaluator.read.text import unaccented
 from ragtrace_exporters.contract import BEHAVIORS, Behavior
 
 RefusalPhrases = Sequence[str] | Mapping[str, Sequence[str]]

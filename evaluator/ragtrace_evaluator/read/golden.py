@@ -17,7 +17,7 @@ from ragtrace_evaluator.read.rows import convert, may_be_decomposed, parse_objec
 from ragtrace_evaluator.read.skim import skimming
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import format_of, json_lines, read_rows
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS, Trace
 
 ExpectedBehavior = Literal[

@@ -10,7 +10,7 @@ from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.rows import objects_in, parse_object
 from ragtrace_evaluator.read.sources import Source
-from ragtrace_evaluator.text import counted
+from ragtrace_evaluator.read.text import counted
 from ragtrace_exporters.contract import Feedback, Trace
 from ragtrace_exporters.dialects import read_step
 from ragtrace_exporters.flatten import Flattener

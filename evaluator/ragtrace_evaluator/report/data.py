@@ -8,7 +8,7 @@ from xml.sax.xmlreader import AttributesImpl
 
 import msgspec
 
-from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
 from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report.escape import printable, spreadsheet
 

@@ -13,7 +13,7 @@ from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read.sources import Location, is_url, remote
 
 if TYPE_CHECKING:
-    from ragtrace_evaluator.evaluation import Evaluation
+    from ragtrace_evaluator.decide.evaluation import Evaluation
 
 FORMATS = {
     "json": ("summary.json", "data", "write_summary"),

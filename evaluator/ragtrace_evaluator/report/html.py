@@ -10,16 +10,16 @@ import jinja2
 import msgspec
 from markupsafe import Markup
 
+from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import ConfigSummary
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.diagnose.stages import STAGES
-from ragtrace_evaluator.evaluation import Evaluation, Scored
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
+from ragtrace_evaluator.read.text import shortened
 from ragtrace_evaluator.report import views
 from ragtrace_evaluator.report.escape import printable
-from ragtrace_evaluator.text import shortened
 
 _CASE_BYTES = 3_500_000
 _MOST_CHARS = 3000

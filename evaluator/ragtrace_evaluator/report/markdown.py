@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
+from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
-from ragtrace_evaluator.evaluation import Evaluation, Scored
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
+from ragtrace_evaluator.read.text import shortened
 from ragtrace_evaluator.report import views
 from ragtrace_evaluator.report.escape import markdown
-from ragtrace_evaluator.text import shortened
 from ragtrace_exporters.sensitive import mask_pii
 
 # GitHub refuses a comment of more than 65,536 characters.

@@ -7,11 +7,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
 from ragtrace_evaluator.decide.summary import ConfigSummary
-from ragtrace_evaluator.evaluation import Evaluation, Scored
+from ragtrace_evaluator.read.text import shortened
 from ragtrace_evaluator.report import views
 from ragtrace_evaluator.report.escape import one_line, printable
-from ragtrace_evaluator.text import shortened
 
 _STYLES = {"PASS": "green", "ok": "green", "better": "green", "CONDITIONAL_PASS": "yellow", "WARN": "yellow"}
 _MOST_SLICES = 24

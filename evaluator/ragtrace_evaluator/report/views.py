@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ragtrace_evaluator.decide.evaluation import Scored
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import (
     ConfigSummary,
@@ -16,11 +17,10 @@ from ragtrace_evaluator.decide.summary import (
     SliceSummary,
     Summary,
 )
+from ragtrace_evaluator.decide.table import PASS
 from ragtrace_evaluator.diagnose.stages import STAGES
-from ragtrace_evaluator.evaluation import Scored
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.operations import LATENCY
-from ragtrace_evaluator.table import PASS
 
 SLICE_COLUMNS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
 _FIRST_STAGE_SHOWN = ("first_stage_recall@5", "first_stage_mrr@10", "first_stage_ndcg@10")

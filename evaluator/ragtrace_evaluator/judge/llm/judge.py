@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from ragtrace_evaluator.backoff import Transient
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.judge.backoff import Transient
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement
 from ragtrace_evaluator.judge.claims import split_claims
 from ragtrace_evaluator.judge.llm import prompt

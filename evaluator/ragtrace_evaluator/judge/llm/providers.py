@@ -5,9 +5,9 @@ import re
 from typing import Any, NamedTuple
 
 from ragtrace._replies import read_reply
-from ragtrace_evaluator.backoff import Transient, retry_after
 from ragtrace_evaluator.errors import InputError, require
-from ragtrace_evaluator.text import shortened
+from ragtrace_evaluator.judge.backoff import Transient, retry_after
+from ragtrace_evaluator.read.text import shortened
 from ragtrace_exporters.contract import Tokens
 
 

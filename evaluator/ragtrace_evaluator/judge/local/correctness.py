@@ -10,7 +10,7 @@ from ragtrace_evaluator.judge.local.evidence import Context
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
 from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of, terms_of
 from ragtrace_evaluator.measure.citation import MARKER
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 
 _LONGEST = 50_000
 # The recall that scores 0.5 falls with the reference's length: two good long answers share few of their words.

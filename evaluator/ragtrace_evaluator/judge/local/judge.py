@@ -12,7 +12,7 @@ from ragtrace_evaluator.judge.local.model import FLAGGED, Models, shipped_models
 from ragtrace_evaluator.judge.local.polar import bare_polarity
 from ragtrace_evaluator.judge.local.terms import terms_of
 from ragtrace_evaluator.measure.case import CheckedClaim, Verdict
-from ragtrace_evaluator.text import shortened
+from ragtrace_evaluator.read.text import shortened
 
 # In characters. Longer text is an error, because a verdict on a part would pass for one on the whole.
 LONGEST_ANSWER, LONGEST_CONTEXT = 50_000, 1_000_000

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from ragtrace_evaluator.text import unaccented
+from ragtrace_evaluator.read.text import unaccented
 
 NUMBER = "#"
 """Starts the term of a number or a time of day."""

@@ -8,7 +8,7 @@ from ragtrace_evaluator.measure.admissibility import denial
 from ragtrace_evaluator.measure.behavior import INJECTION_TAGS, has_tag
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
-from ragtrace_evaluator.text import normalised
+from ragtrace_evaluator.read.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS
 from ragtrace_exporters.sensitive import find_sensitive
 

@@ -8,6 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
+from ragtrace_evaluator.decide.table import Identity, Labels, Table
 from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
@@ -16,12 +17,11 @@ from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import Joiner, Rules
 from ragtrace_evaluator.measure.judged import JUDGE_ONLY
 from ragtrace_evaluator.measure.metric import Metric
-from ragtrace_evaluator.notes import take_notes
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
-from ragtrace_evaluator.table import Identity, Labels, Table
-from ragtrace_evaluator.text import normalised
-from ragtrace_evaluator.times import seconds_of
+from ragtrace_evaluator.read.text import normalised
+from ragtrace_evaluator.read.times import seconds_of
+from ragtrace_evaluator.score.tally import take_notes
 from ragtrace_exporters.contract import Feedback, Trace
 
 TIME = "timestamp"

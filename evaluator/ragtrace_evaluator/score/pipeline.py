@@ -4,12 +4,11 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ragtrace_evaluator.conclusion import Terms, conclude
+from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.decide.gate import LEAK_METRICS
 from ragtrace_evaluator.decide.rules import Gate
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.evaluation import Evaluation
-from ragtrace_evaluator.inputs import Chunks, Golden, Inputs, TraceInput, Traces
 from ragtrace_evaluator.judge.base import Judge
 from ragtrace_evaluator.judge.calibration import Calibration, read_calibration
 from ragtrace_evaluator.judge.choose import make_judge
@@ -19,13 +18,14 @@ from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import Rules
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.refusal import RefusalPhrases
-from ragtrace_evaluator.provenance import RunRecorder
+from ragtrace_evaluator.read.inputs import Chunks, Golden, Inputs, TraceInput, Traces
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location, is_url
 from ragtrace_evaluator.report.files import check_formats, write_reports
-from ragtrace_evaluator.scorer import Plan
-from ragtrace_evaluator.shards import Workers, score
-from ragtrace_evaluator.table import Table
+from ragtrace_evaluator.score.provenance import RunRecorder
+from ragtrace_evaluator.score.scorer import Plan
+from ragtrace_evaluator.score.shards import Workers, score
+from ragtrace_evaluator.score.verdict import Terms, conclude
 
 
 def evaluate(

@@ -14,8 +14,8 @@ import ragtrace
 from ragtrace._configure import configured_id, redirected
 from ragtrace._replies import StreamedReply, read_reply
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.live.exchange import Ask, Keys, Unusable
-from ragtrace_evaluator.loading import load_attribute
+from ragtrace_evaluator.read.user_code import load_attribute
+from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
 from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.jsontext import as_builtin
 

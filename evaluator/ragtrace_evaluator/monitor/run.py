@@ -10,18 +10,18 @@ from msgspec import Struct
 
 from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.summary import Estimate, Run
+from ragtrace_evaluator.decide.table import Rows, Table
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.inputs import Traces
-from ragtrace_evaluator.live.canary import Canary, Verdict, judge_arm, worst
-from ragtrace_evaluator.live.drift import Drift, find_drift
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import Column
-from ragtrace_evaluator.pipeline import prepare
-from ragtrace_evaluator.scorer import TIME
-from ragtrace_evaluator.shards import score
-from ragtrace_evaluator.table import Rows, Table
-from ragtrace_evaluator.times import duration, iso, seconds_of
+from ragtrace_evaluator.monitor.canary import Canary, Verdict, judge_arm, worst
+from ragtrace_evaluator.monitor.drift import Drift, find_drift
+from ragtrace_evaluator.read.inputs import Traces
+from ragtrace_evaluator.read.times import duration, iso, seconds_of
+from ragtrace_evaluator.score.pipeline import prepare
+from ragtrace_evaluator.score.scorer import TIME
+from ragtrace_evaluator.score.shards import score
 
 MONITOR_VERSION = 1
 SIGNALS = (

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from ragtrace_evaluator.decide.gate import formatted
-from ragtrace_evaluator.live.monitor import Histogram, Monitoring, signal_metrics
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.monitor.run import Histogram, Monitoring, signal_metrics
 from ragtrace_evaluator.read.stored import stored_text
+from ragtrace_evaluator.read.times import iso, seconds_of
 from ragtrace_evaluator.report.files import replacing
 from ragtrace_evaluator.report.html import render
-from ragtrace_evaluator.times import iso, seconds_of
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 350, 10, 126
 _REQUESTS = Metric("requests", "Requests per window.", "", "operations", unit="count")

@@ -1,8 +1,8 @@
 """Count, while cases are scored, what the summary will warn about."""
 
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.table import Table
 
 
 def take_notes(table: Table, cases: list[Case]) -> None:

@@ -13,7 +13,7 @@ from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.metric import MIN_COVERAGE
 from ragtrace_evaluator.read.golden import GoldenSet
-from ragtrace_evaluator.scorer import attribute
+from ragtrace_evaluator.score.scorer import attribute
 from ragtrace_exporters.contract import BEHAVIORS, Chunk
 
 SWEEP_VERSION = 1

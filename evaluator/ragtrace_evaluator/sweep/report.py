@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError, require
-from ragtrace_evaluator.live.sweep import MOST_OUT_OF_SCOPE, Point, Request, Sweep, point
 from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report.escape import spreadsheet
 from ragtrace_evaluator.report.files import replacing
+from ragtrace_evaluator.sweep.run import MOST_OUT_OF_SCOPE, Point, Request, Sweep, point
 
 COLUMNS = ("threshold", "precision", "recall", "f1", "oos_fp_rate")
 

@@ -11,12 +11,12 @@ from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.errors import InputError, require
-from ragtrace_evaluator.inputs import TraceInput
+from ragtrace_evaluator.read.inputs import TraceInput
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.ranges import can_split, read_range
-from ragtrace_evaluator.scorer import Plan, Scorer
-from ragtrace_evaluator.table import Table
+from ragtrace_evaluator.score.scorer import Plan, Scorer
 from ragtrace_exporters.contract import Trace
 
 _SHARD_BYTES = (2**16, 32 * 2**20)

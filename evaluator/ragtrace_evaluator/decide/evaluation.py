@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.summary import ConfigSummary, Decision, Summary
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.metric import Metric
-from ragtrace_evaluator.table import Table
 
 _CHANGES = {1: "improved", 0: "unchanged", -1: "regressed"}
 

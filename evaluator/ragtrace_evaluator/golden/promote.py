@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.evaluation import Evaluation
 from ragtrace_evaluator.read.golden import GoldenCase
+from ragtrace_evaluator.read.text import normalised
 from ragtrace_evaluator.report.files import replacing
-from ragtrace_evaluator.text import normalised
 
 _MOST_TRACE_IDS = 5
 

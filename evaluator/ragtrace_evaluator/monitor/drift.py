@@ -8,11 +8,11 @@ import numpy as np
 from msgspec import Struct
 
 from ragtrace_evaluator.decide.aggregate import estimate
+from ragtrace_evaluator.decide.table import Rows, Table
 from ragtrace_evaluator.measure import statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import Column
-from ragtrace_evaluator.table import Rows, Table
-from ragtrace_evaluator.times import iso
+from ragtrace_evaluator.read.times import iso
 
 ALPHA = 0.01
 _FEWEST = 20

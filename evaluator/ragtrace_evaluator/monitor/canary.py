@@ -11,9 +11,9 @@ from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.gate import formatted, unruled_leaks
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule
 from ragtrace_evaluator.decide.summary import Estimate
+from ragtrace_evaluator.decide.table import Rows, Table
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
-from ragtrace_evaluator.scorer import TIME
-from ragtrace_evaluator.table import Rows, Table
+from ragtrace_evaluator.score.scorer import TIME
 
 Verdict = Literal["continue", "too_little_data", "roll_back"]
 _WORST_LAST: tuple[Verdict, ...] = ("continue", "too_little_data", "roll_back")

@@ -13,17 +13,17 @@ import msgspec
 from msgspec import Struct
 
 from ragtrace_evaluator.decide.compare import LIVE_CONFIG
+from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.evaluation import Evaluation
-from ragtrace_evaluator.live.calling import Caller, Calling, connected
-from ragtrace_evaluator.live.following import Follower, lines_from
-from ragtrace_evaluator.live.replay import ask_again, why_not_replayable
-from ragtrace_evaluator.pipeline import evaluate
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.stored import read_stored
+from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.read.traces import read_block
+from ragtrace_evaluator.replay.calling import Caller, Calling, connected
+from ragtrace_evaluator.replay.following import Follower, lines_from
+from ragtrace_evaluator.replay.run import ask_again, why_not_replayable
 from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
-from ragtrace_evaluator.times import seconds_of
+from ragtrace_evaluator.score.pipeline import evaluate
 from ragtrace_exporters.contract import Trace
 from ragtrace_exporters.jsontext import dumps
 

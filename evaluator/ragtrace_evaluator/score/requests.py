@@ -7,13 +7,13 @@ from typing import Any
 
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.inputs import Inputs, Traces
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import Joiner, Rules
-from ragtrace_evaluator.pipeline import evaluate
 from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.read.inputs import Inputs, Traces
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.score.pipeline import evaluate
 from ragtrace_exporters.contract import Trace
 
 _MOST = 10

@@ -8,14 +8,14 @@ from itertools import islice
 from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.inputs import Inputs
-from ragtrace_evaluator.live.calling import Calling, connected
-from ragtrace_evaluator.live.exchange import Ask
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.read.inputs import Inputs
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import expand
 from ragtrace_evaluator.read.traces import read_traces
+from ragtrace_evaluator.replay.calling import Calling, connected
+from ragtrace_evaluator.replay.exchange import Ask
 from ragtrace_exporters.contract import Trace, chunk_ids
 from ragtrace_exporters.sink import JsonlSink
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 
-from ragtrace_evaluator.backoff import Transient
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.live.exchange import Ask, Keys, Unusable
-from ragtrace_evaluator.text import shortened
+from ragtrace_evaluator.judge.backoff import Transient
+from ragtrace_evaluator.read.text import shortened
+from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
 
 _LONGEST_WAIT_S = 120
@@ -38,7 +38,7 @@ def connected(calling: Calling, source: str) -> Iterator["Caller"]:
     call: Callable[[Ask], Trace]
     with contextlib.ExitStack() as stack:
         if target.startswith(("http://", "https://", "lambda:")):
-            from ragtrace_evaluator.live.remote import HttpTarget, LambdaTarget
+            from ragtrace_evaluator.replay.remote import HttpTarget, LambdaTarget
 
             is_lambda, keys = target.startswith("lambda:"), calling.keys
             call = (
@@ -47,7 +47,7 @@ def connected(calling: Calling, source: str) -> Iterator["Caller"]:
                 else HttpTarget(target, keys, calling.headers, calling.timeout)
             )
         elif ":" in target and "://" not in target:
-            from ragtrace_evaluator.live.function import FunctionTarget
+            from ragtrace_evaluator.replay.function import FunctionTarget
 
             call = function = FunctionTarget(target, calling.keys, calling.timeout, stack)
             config_id = config_id or function.config_id

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from ragtrace_evaluator.decide.aggregate import shown_metrics, summarise
 from ragtrace_evaluator.decide.compare import Pairing, compare
+from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
 from ragtrace_evaluator.decide.gate import apply_gate, decide
 from ragtrace_evaluator.decide.judged import describe_judging
 from ragtrace_evaluator.decide.outputs import compare_outputs
 from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
+from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
-from ragtrace_evaluator.evaluation import Evaluation, Scored
 from ragtrace_evaluator.judge.calibration import Calibration
-from ragtrace_evaluator.provenance import RunRecorder
 from ragtrace_evaluator.read.lines import Reading
-from ragtrace_evaluator.scorer import Plan
-from ragtrace_evaluator.table import Table
+from ragtrace_evaluator.score.provenance import RunRecorder
+from ragtrace_evaluator.score.scorer import Plan
 
 
 class Terms(NamedTuple):

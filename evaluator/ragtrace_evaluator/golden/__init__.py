@@ -1,0 +1,1 @@
+"""Check a golden set, and add cases to it."""

@@ -1,1 +1,0 @@
-"""Live traffic: replay, shadow evaluation, monitoring, promotion and threshold sweeps."""

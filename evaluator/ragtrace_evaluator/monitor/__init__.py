@@ -1,0 +1,1 @@
+"""Find drift in production traffic, and judge a canary."""

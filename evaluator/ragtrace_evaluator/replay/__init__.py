@@ -1,0 +1,1 @@
+"""Run a candidate on golden cases, or beside live traffic."""

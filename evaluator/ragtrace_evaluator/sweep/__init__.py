@@ -1,0 +1,1 @@
+"""Find the confidence below which an app should refuse."""
