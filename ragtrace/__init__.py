@@ -1,8 +1,9 @@
 """Trace each stage of a RAG app as OpenTelemetry spans. Importing this changes nothing until `configure`."""
 
 from ragtrace._configure import configure, flush
+from ragtrace._current import bind, current_trace_id, record
 from ragtrace._feedback import feedback, is_replay
-from ragtrace._handle import Span, bind, current_trace_id, record
+from ragtrace._handle import Span
 from ragtrace._stages import (
     build_context,
     cite,

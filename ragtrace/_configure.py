@@ -1,10 +1,8 @@
 """Turn tracing on. Arguments win over `RAGTRACE_*` variables, and those over `OTEL_*`."""
 
-import contextlib
 import json
 import os
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from ragtrace import _state
@@ -14,13 +12,10 @@ from ragtrace_exporters.losses import count_loss
 if TYPE_CHECKING:
     from opentelemetry.trace import TracerProvider
 
-    from ragtrace._runtime import Runtime, Settings
+    from ragtrace._spans.runtime import Runtime, Settings
     from ragtrace_exporters import Trace
 
 _UNSET: Any = object()
-_lock = threading.RLock()
-_settings: "Settings | None" = None
-_receiver: "Callable[[Trace], object] | None" = None
 
 
 def configure(
@@ -54,7 +49,7 @@ def configure(
         tracer_provider: Where spans are made. By default the global provider if one is set, else a private one.
         flush_each_request: Send a request's spans before it returns. On by default in AWS Lambda.
     """
-    from ragtrace._runtime import Settings
+    from ragtrace._spans.runtime import Settings
 
     if traces is _UNSET and (from_variable := _variable("RAGTRACE_TRACES")):
         traces = None if from_variable.lower() == "none" else from_variable
@@ -74,45 +69,19 @@ def configure(
         tracer_provider=tracer_provider,
         flush_each_request=flush_each_request,
     )
-    _apply(settings)
+    apply_settings(settings)
 
 
-@contextlib.contextmanager
-def redirected(receiver: "Callable[[Trace], object]") -> Iterator[None]:
-    """Hand every trace to `receiver` and to nothing else, whatever the app configures, before or inside the block.
+def apply_settings(settings: "Settings") -> None:
+    from ragtrace._spans.runtime import start_runtime
 
-    The app's config id, versions, prices and mask still hold.
-    """
-    global _receiver, _settings
-    with _lock:
-        before = _state.runtime, _state.decided, _settings, _receiver
-        _state.runtime, _receiver = None, receiver
-    try:
-        configure() if before[2] is None else _apply(before[2])
-        yield
-    finally:
-        with _lock:
-            inside = _state.runtime
-            _state.runtime, _state.decided, _settings, _receiver = before
-        if inside is not None:
-            inside.retire()
-
-
-def configured_id() -> str | None:
-    return None if _settings is None or _settings.config_id is None else str(_settings.config_id)
-
-
-def _apply(settings: "Settings") -> None:
-    from ragtrace._runtime import start
-
-    global _settings
-    with _lock:
-        if _receiver is not None:
-            runtime = start(settings.redirected_to(_receiver))
+    with _state.lock:
+        if _state.receiver is not None:
+            runtime = start_runtime(settings.redirected_to(_state.receiver))
         else:
             disabled = any(_flag(name, False) for name in ("RAGTRACE_DISABLED", "OTEL_SDK_DISABLED", REPLAY_VARIABLE))
-            runtime = None if disabled else start(settings)
-        previous, _state.runtime, _state.decided, _settings = _state.runtime, runtime, True, settings
+            runtime = None if disabled else start_runtime(settings)
+        previous, _state.runtime, _state.decided, _state.settings = _state.runtime, runtime, True, settings
     if previous is not None:
         previous.retire()
 
@@ -128,7 +97,7 @@ def flush(timeout: float = 5.0) -> bool:
 
 def from_environment() -> "Runtime | None":
     """For an app that never calls `configure`: trace if a `RAGTRACE_*` variable says where to."""
-    with _lock:
+    with _state.lock:
         if not _state.decided and (_variable("RAGTRACE_TRACES") or _variable("RAGTRACE_OTLP_ENDPOINT")):
             try:
                 configure()

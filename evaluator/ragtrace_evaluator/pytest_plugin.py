@@ -36,7 +36,7 @@ class Capture:
 @pytest.fixture
 def ragtrace_capture() -> Iterator[Capture]:
     """Keeps this test's traces in memory, whatever the app's own `configure` call says about where they go."""
-    from ragtrace._configure import redirected
+    from ragtrace.redirect import redirected
 
     capture = Capture()
     with redirected(capture.traces.append):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import ragtrace
-from ragtrace._configure import redirected
+from ragtrace.redirect import redirected
 from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.demo.app import App, Config
 from ragtrace_evaluator.demo.search import Passage

@@ -11,13 +11,13 @@ from typing import Any
 import msgspec
 
 import ragtrace
-from ragtrace._configure import configured_id, redirected
-from ragtrace._replies import StreamedReply, read_reply
+from ragtrace.redirect import configured_id, redirected
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.user_code import load_attribute
 from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
 from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.jsontext import as_builtin
+from ragtrace_exporters.readers.replies import StreamedReply, read_reply
 
 _FROM_RESPONSE = """answer retrieved_chunks reranked_chunks context_chunks citations claims confidence behavior
 expected_behavior_observed tokens cost_usd attributes"""

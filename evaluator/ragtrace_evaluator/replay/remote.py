@@ -8,11 +8,11 @@ import urllib.request
 from collections.abc import Mapping
 from typing import Any
 
-from ragtrace._replies import StreamedReply
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.judge.backoff import Transient, retry_after
 from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
 from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.readers.replies import StreamedReply
 
 _MAX_RESPONSE_BYTES = 64 * 2**20
 

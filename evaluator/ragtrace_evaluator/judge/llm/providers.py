@@ -4,11 +4,11 @@ import os
 import re
 from typing import Any, NamedTuple
 
-from ragtrace._replies import read_reply
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.judge.backoff import Transient, retry_after
 from ragtrace_evaluator.read.text import shortened
 from ragtrace_exporters.contract import Tokens
+from ragtrace_exporters.readers.replies import read_reply
 
 
 class Completion(NamedTuple):

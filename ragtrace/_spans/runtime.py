@@ -15,12 +15,13 @@ from opentelemetry.context import Context, attach, get_current
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
-from ragtrace import _context, _streams
-from ragtrace._fields import read_versions
 from ragtrace._handle import NO_SPAN, F, Span
-from ragtrace._span import LiveSpan, Recorder
+from ragtrace._spans.live import LiveSpan, current_span, note_block
+from ragtrace._spans.recorder import Recorder
+from ragtrace._spans.streams import end_or_follow
+from ragtrace._spans.tracer import LeanSpan, private_random, tracer_for
 from ragtrace._spec import Spec
-from ragtrace._tracer import LeanSpan, private_random, tracer_for
+from ragtrace._values.fields import read_versions
 from ragtrace_exporters.attributes import FEEDBACK
 from ragtrace_exporters.contract import Feedback
 from ragtrace_exporters.exporter import TraceExporter
@@ -47,7 +48,7 @@ class Settings:
     prices: Mapping[str, Mapping[str, float]] | None
     tracer_provider: trace.TracerProvider | None
     flush_each_request: bool
-    overheard: trace.TracerProvider | None = None
+    also_listen_to: trace.TracerProvider | None = None
     """A provider whose spans go into the lines, though ours are not made in it."""
 
     def redirected_to(self, receiver: Callable[..., object]) -> "Settings":
@@ -58,7 +59,7 @@ class Settings:
             traces_by_default=False,
             otlp_endpoint=None,
             tracer_provider=private,
-            overheard=self.tracer_provider or trace.get_tracer_provider(),
+            also_listen_to=self.tracer_provider or trace.get_tracer_provider(),
             sample_rate=1.0,
             capture="context",
         )
@@ -72,7 +73,7 @@ class _PairedExporter(TraceExporter):
         """Our spans were masked as they were made, and a mask need not bear being applied twice."""
 
 
-def start(settings: Settings) -> "Runtime | None":
+def start_runtime(settings: Settings) -> "Runtime | None":
     """Check the settings and build the runtime. None when spans would have nowhere to go."""
     privacy, prices = Privacy(settings.capture, settings.mask), Prices(settings.prices)
     if not 0 <= settings.sample_rate <= 1:
@@ -104,8 +105,8 @@ def start(settings: Settings) -> "Runtime | None":
             sample_rate=settings.sample_rate,
         )
 
-    if exporter is not None and isinstance(settings.overheard, TracerProvider):
-        settings.overheard.add_span_processor(exporter)
+    if exporter is not None and isinstance(settings.also_listen_to, TracerProvider):
+        settings.also_listen_to.add_span_processor(exporter)
     processors = [processor for processor in (exporter, sender) if processor is not None]
     tracer, provider = tracer_for(host if isinstance(host, TracerProvider) else None, processors)
     after_request = None
@@ -134,7 +135,7 @@ class Runtime:
         except BaseException as error:
             span.leave(error)
             raise
-        return _streams.conclude(span, result)
+        return end_or_follow(span, result)
 
     async def call_async(
         self, spec: Spec, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -146,21 +147,21 @@ class Runtime:
         except BaseException as error:
             span.leave(error)
             raise
-        return _streams.conclude(span, result)
+        return end_or_follow(span, result)
 
     def enter(self, spec: Spec, caller: FrameType) -> LiveSpan:
         span = self._begin(spec)
-        _context.note_block(span, caller)
+        note_block(span, caller)
         return span
 
     def current(self, expected: bool = False) -> Span:
-        span = _context.current()[0]
+        span = current_span()[0]
         if span is None and expected:
             count_loss("records_without_request", "record() was called outside any request, and has no effect")
         return span or NO_SPAN
 
     def bind(self, function: F) -> F:
-        context = _context.current()[1]
+        context = current_span()[1]
 
         @functools.wraps(function)
         def bound(*args: Any, **kwargs: Any) -> Any:
@@ -205,7 +206,7 @@ class Runtime:
 
     def _begin(self, spec: Spec) -> LiveSpan:
         is_request = spec.stage == "request"
-        parent, context = _context.current(for_request=is_request)
+        parent, context = current_span(for_request=is_request)
         if parent is not None and parent.request is not None:
             return LiveSpan(spec, parent.recorder, context, parent.request, parent.request.sampled)
         if is_request:

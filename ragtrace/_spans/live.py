@@ -1,51 +1,52 @@
-"""A running stage: it gathers a step, and writes it to an OpenTelemetry span as it ends."""
+"""A running stage, and how to find it.
 
+It lives in OpenTelemetry's context, which is set and set back but never reset through a token: a token is only
+valid where it was made, and a stream can be resumed or closed anywhere.
+"""
+
+import contextlib
+import inspect
+import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from types import FrameType
+from typing import Any, Unpack, cast
 
-from opentelemetry.context import Context, attach, get_current
+from opentelemetry.context import Context, attach, create_key, get_current
 from opentelemetry.trace import Span as OtelSpan
-from opentelemetry.trace import Status, StatusCode, set_span_in_context
+from opentelemetry.trace import set_span_in_context
 
-from ragtrace import _context, _fields
 from ragtrace._handle import Fields, Span
-from ragtrace._reading import Evidence, read_arguments, read_result
+from ragtrace._spans.recorder import Recorder
 from ragtrace._spec import Spec
-from ragtrace._tracer import LeanSpan, SpanMaker
+from ragtrace._values.calls import read_arguments, read_result
+from ragtrace._values.fields import CHUNK_STAGES, record_fields, warn_not_recorded, warn_unreadable
+from ragtrace._values.seen import SeenSoFar
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.dialects import native
 from ragtrace_exporters.jsontext import valid_text
 from ragtrace_exporters.losses import count_fault
-from ragtrace_exporters.otlp.scrub import treated
-from ragtrace_exporters.prices import Prices, price_list_loaded
-from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.prices import price_list_loaded
 from ragtrace_exporters.step import Step
 
-_MAX_ERROR_CHARS = 2000
+_SPAN_KEY = create_key("ragtrace-span")
 
-
-class Recorder(NamedTuple):
-    tracer: SpanMaker
-    privacy: Privacy
-    prices: Prices
-    config_id: str | None
-    versions: dict[str, str]
-    after_request: Callable[[], object] | None
-    sends: bool
+# A `with` block in a plain generator can be suspended. Its context then leaks to the consumer, or is gone when
+# another thread resumes it. So such blocks are also known by their frame, which is on the stack just when they run.
+_blocks: dict[int, list["LiveSpan"]] = {}
+_GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 
 
 class Request:
     """What the stages of one request share."""
 
-    __slots__ = ("evidence", "finished", "root", "running", "sampled", "unpriced", "waiting")
+    __slots__ = ("finished", "root", "running", "sampled", "seen", "unpriced", "waiting")
 
     def __init__(self, root: "LiveSpan", sampled: bool) -> None:
         self.root, self.sampled = root, sampled
         self.running: dict[LiveSpan, None] = {}
         self.finished: list[None] = []  # counted by appending, which is safe across threads
         self.unpriced: list[Callable[[], None]] = []
-        self.evidence = Evidence()
+        self.seen = SeenSoFar()
         self.waiting = False
         """The root's block is over, but a stream that it made has yet to deliver the answer."""
 
@@ -87,7 +88,7 @@ class LiveSpan(Span):
                 self._start()
             except Exception as error:
                 count_fault(error)
-        values = {**outer, _context.KEY: self}
+        values = {**outer, _SPAN_KEY: self}
         if self.otel is not None:
             self.inner: Context = set_span_in_context(self.otel, Context(values))
         else:
@@ -111,41 +112,41 @@ class LiveSpan(Span):
         return f"{self.otel.get_span_context().trace_id:032x}" if self.otel is not None else None
 
     @property
-    def evidence(self) -> Evidence:
-        return self.request.evidence if self.request is not None else Evidence()
+    def seen(self) -> SeenSoFar:
+        return self.request.seen if self.request is not None else SeenSoFar()
 
     def record(self, **fields: Unpack[Fields]) -> None:
         if self.otel is None:
             return
         if not self.ended:
-            _fields.record(self.step, fields)
+            record_fields(self.step, fields)
             if "chunks" in fields:
-                self.evidence.note(self.step, fields["chunks"])
+                self.seen.note_chunks(self.step, fields["chunks"])
         else:
-            _fields.refuse(self.step, "record() was called on a stage that had ended, and has no effect")
+            warn_not_recorded(self.step, "record() was called on a stage that had ended, and has no effect")
 
     def read_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if self.otel is not None:
             try:
                 self.arguments = (*args, *kwargs.values())
-                read_arguments(self.step, self.spec.parameters, args, kwargs, self.evidence)
+                read_arguments(self.step, self.spec.parameters, args, kwargs, self.seen)
             except Exception as error:
-                _fields.fail(self.step, "the arguments", error)
+                warn_unreadable(self.step, "the arguments", error)
 
     def read_result(self, result: object) -> None:
         if self.otel is not None:
             try:
-                read_result(self.step, self.spec.extract, result, self.arguments, self.evidence)
+                read_result(self.step, self.spec.extract, result, self.arguments, self.seen)
             except Exception as error:
-                _fields.fail(self.step, "the return value", error)
+                warn_unreadable(self.step, "the return value", error)
 
     def deactivate(self) -> None:
         """Give the context back, unless this is not the place where the stage was current."""
         if self.frame_id is not None:
-            _context.forget_block(self, self.frame_id)
-        span = _context.span_in(get_current())
+            _forget_block(self, self.frame_id)
+        span = _span_in(get_current())
         while span is not None and span is not self:
-            span = _context.span_in(span.outer)
+            span = _span_in(span.outer)
         if span is self:
             attach(self.outer)
 
@@ -181,7 +182,7 @@ class LiveSpan(Span):
             return
         if self.is_root:
             # Breaks the cycles, so that a request's memory is freed without waiting for the garbage collector.
-            request.evidence, self.request = Evidence(), None
+            request.seen, self.request = SeenSoFar(), None
         else:
             request.running.pop(self, None)
             if streamed and request.waiting and not _answer_pending(request):
@@ -206,9 +207,9 @@ class LiveSpan(Span):
                 self.on_finish()
             if request is not None and not self.is_root:
                 step.late = request.root.ended
-            self.evidence.complete(step)
+            self.seen.end_stage(step)
         except Exception as fault:
-            _fields.fail(step, "the stream", fault)
+            warn_unreadable(step, "the stream", fault)
         if request is not None and self.is_root:
             while request.unpriced:
                 request.unpriced.pop(0)()
@@ -216,45 +217,62 @@ class LiveSpan(Span):
             request.finished.append(None)
             if step.tokens is not None and step.cost_usd is None and not price_list_loaded():
                 # Loading the list takes long enough to show in the latency, so it waits until the clock has stopped.
-                request.unpriced.append(lambda: self._export(otel, error, end))
+                request.unpriced.append(lambda: self.recorder.end_span(step, otel, error, end))
                 return
-        self._export(otel, error, end)
+        self.recorder.end_span(step, otel, error, end)
         if self.is_root and self.recorder.after_request is not None:
             self.recorder.after_request()
 
-    def _export(self, otel: OtelSpan, error: BaseException | None, end: int) -> None:
-        step, recorder = self.step, self.recorder
-        try:
-            if step.tokens is not None and step.cost_usd is None:
-                step.cost_usd = recorder.prices.cost(step)
-            if step.status == "error":
-                step.error = _describe(error)
-            recorder.privacy.apply(step)
-            if recorder.privacy.hides_text and getattr(otel, "touched", True):
-                otel.set_attributes(treated(getattr(otel, "attributes", {}), recorder.privacy))
-            if step.status == "error":
-                otel.set_attribute(names.ERROR_TYPE, type(error).__name__)
-                otel.set_status(Status(StatusCode.ERROR, valid_text(step.error or type(error).__name__)))
-            if type(otel) is not LeanSpan:
-                otel.set_attributes(native.write(step))
-            else:
-                if recorder.sends or otel.touched:
-                    otel.values.update(native.write(step))
-                if not otel.touched:
-                    step.trace_id, step.span_id, step.end = otel.context.trace_id, otel.context.span_id, end
-                    step.parent_id, otel.step = otel.parent.span_id if otel.parent else None, step
-        except Exception as fault:
-            count_fault(fault)
-        otel.end(end)
-
 
 def _answer_pending(request: Request) -> bool:
-    return any(span.on_finish and span.spec.stage not in _fields.CHUNK_STAGES for span in list(request.running))
+    return any(span.on_finish and span.spec.stage not in CHUNK_STAGES for span in list(request.running))
 
 
-def _describe(error: BaseException | None) -> str:
-    try:
-        message = str(error)[:_MAX_ERROR_CHARS]
-    except Exception:
-        message = ""
-    return f"{type(error).__name__}: {message}" if message else type(error).__name__
+def _span_in(context: Context) -> LiveSpan | None:
+    return cast("LiveSpan | None", context.get(_SPAN_KEY))
+
+
+def current_span(for_request: bool = False) -> tuple[LiveSpan | None, Context]:
+    """The innermost unfinished stage, and the context in which a child of it should start."""
+    context = get_current()
+    span = _span_in(context)
+    if _blocks and (span is None or span.frame_id is not None or span.ended):
+        block = _running_block()
+        if block is not None:
+            if span is not block:
+                span, context = block, block.inner
+        elif for_request and span is not None and span.request is not None and span.request.root.frame_id:
+            context = span.request.root.outer
+            span = _span_in(context)
+    while span is not None and span.ended:
+        context = span.outer
+        span = _span_in(context)
+    return span, context
+
+
+def note_block(span: LiveSpan, caller: FrameType) -> None:
+    while caller.f_code.co_flags & _GENERATOR:
+        # A `contextmanager` yields to the block that it wraps, which is inside the stage.
+        if (helper := caller.f_back) and helper.f_globals is vars(contextlib) and helper.f_back:
+            caller = helper.f_back
+            continue
+        span.frame_id = id(caller)
+        _blocks.setdefault(span.frame_id, []).append(span)
+        return
+
+
+def _forget_block(span: LiveSpan, frame_id: int) -> None:
+    blocks = _blocks.get(frame_id, [])
+    if span in blocks:
+        blocks.remove(span)
+    if not blocks:
+        _blocks.pop(frame_id, None)
+
+
+def _running_block() -> LiveSpan | None:
+    frame: FrameType | None = sys._getframe(2)
+    while frame is not None:
+        if blocks := _blocks.get(id(frame)):
+            return blocks[-1]
+        frame = frame.f_back
+    return None

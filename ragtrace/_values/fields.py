@@ -6,12 +6,16 @@ from typing import Any
 
 import msgspec
 
-from ragtrace._chunks import MAX_CHUNKS, UnknownShape, items_in, read_chunk
-from ragtrace._plain import Reducer, finite, get, identifier
-from ragtrace._replies import Reply, read_reply, read_usage
+from ragtrace._values.plain_copy import PlainCopier
 from ragtrace_exporters.contract import BEHAVIORS, Chunk, Claim, Tokens
 from ragtrace_exporters.jsontext import dumps, valid_text
 from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.readers.chunks import items_in, read_chunk
+from ragtrace_exporters.readers.limits import MAX_CHUNKS, UnknownShape
+from ragtrace_exporters.readers.replies import read_reply
+from ragtrace_exporters.readers.reply_parts import Reply
+from ragtrace_exporters.readers.usage import read_usage
+from ragtrace_exporters.readers.values import finite, get, identifier
 from ragtrace_exporters.step import Step
 
 CHUNK_STAGES = frozenset({"retrieve", "fuse", "rerank", "build_context"})
@@ -22,26 +26,26 @@ class _Unusable(ValueError):
     """Its message names no user text, so it may be logged."""
 
 
-def record(step: Step, fields: Mapping[str, Any]) -> None:
+def record_fields(step: Step, fields: Mapping[str, Any]) -> None:
     for name, value in fields.items():
         if name not in _SETTERS:
-            refuse(step, f"record() has no field {name!r}; put your own under attributes=")
+            warn_not_recorded(step, f"record() has no field {name!r}; put your own under attributes=")
         elif value is not None:
             try:
                 _SETTERS[name](step, value)
             except Exception as error:
-                fail(step, name, error)
+                warn_unreadable(step, name, error)
 
 
-def fail(step: Step, what: str, error: Exception) -> None:
+def warn_unreadable(step: Step, what: str, error: Exception) -> None:
     if isinstance(error, UnknownShape):
         reason = f"cannot read chunks from {error}; give a list, or pass extract="
     else:
         reason = str(error) if isinstance(error, _Unusable) else f"reading it raised {type(error).__name__}"
-    refuse(step, f"{what} was not recorded: {reason}")
+    warn_not_recorded(step, f"{what} was not recorded: {reason}")
 
 
-def refuse(step: Step, message: str) -> None:
+def warn_not_recorded(step: Step, message: str) -> None:
     step.warn(f"{step.name}: {message}")
     count_loss("unreadable_values", f"{step.name}: {message}")
 
@@ -64,7 +68,7 @@ def set_reply(step: Step, reply: Reply) -> None:
 
 
 def read_versions(versions: Mapping[str, Any]) -> dict[str, str]:
-    return {str(key): str(Reducer().plain(value)) for key, value in versions.items() if value is not None}
+    return {str(key): str(PlainCopier().copy(value)) for key, value in versions.items() if value is not None}
 
 
 def _chunks(step: Step, value: Any) -> list[Chunk]:
@@ -88,13 +92,13 @@ def _set_question(step: Step, value: Any) -> None:
 
 
 def _set_rewrite(step: Step, value: Any) -> None:
-    step.query_rewrite = msgspec.convert(_reduced(step, "query_rewrite", value), str | list[str])
+    step.query_rewrite = msgspec.convert(_plain_copy(step, "query_rewrite", value), str | list[str])
 
 
 def _set_answer(step: Step, value: Any) -> None:
     reply = read_reply(value)
     if isinstance(value, dict | list) and reply.tokens is None and reply.provider is None:
-        reply = Reply(dumps(_reduced(step, "answer", value)).decode())  # a structured answer, not a provider's reply
+        reply = Reply(dumps(_plain_copy(step, "answer", value)).decode())  # a structured answer, not a provider's reply
     if reply == Reply():
         raise _Unusable(f"found no text in {type(value).__name__}")
     step.answer = None
@@ -119,11 +123,11 @@ def _claim(step: Step, item: Any) -> Claim:
     )
     if isinstance(fields.get("support_phrases"), str):
         fields["support_phrases"] = [fields["support_phrases"]]
-    return msgspec.convert(_reduced(step, "claims", fields), Claim)
+    return msgspec.convert(_plain_copy(step, "claims", fields), Claim)
 
 
 def _set_behavior(step: Step, value: Any) -> None:
-    if (behavior := BEHAVIORS.get(str(Reducer().plain(value)).lower())) is None:
+    if (behavior := BEHAVIORS.get(str(PlainCopier().copy(value)).lower())) is None:
         raise _Unusable("use answer, abstain, permission_denied or escalate")
     step.behavior = behavior
 
@@ -143,11 +147,11 @@ def _set_query_id(step: Step, value: Any) -> None:
 
 
 def _set_model(step: Step, value: Any) -> None:
-    step.model = valid_text(_expect(Reducer().plain(value), str, "text"))
+    step.model = valid_text(_expect(PlainCopier().copy(value), str, "text"))
 
 
 def _set_tags(step: Step, value: Any) -> None:
-    tags = _expect(_reduced(step, "tags", [value] if isinstance(value, str) else value), list, "a list")
+    tags = _expect(_plain_copy(step, "tags", [value] if isinstance(value, str) else value), list, "a list")
     step.tags = [*(step.tags or ()), *map(str, tags)]
 
 
@@ -156,19 +160,22 @@ def _set_versions(step: Step, value: Any) -> None:
 
 
 def _set_attributes(step: Step, value: Any) -> None:
-    step.attributes = {**(step.attributes or {}), **_expect(_reduced(step, "attributes", value), dict, "a dict")}
+    step.attributes = {**(step.attributes or {}), **_expect(_plain_copy(step, "attributes", value), dict, "a dict")}
 
 
 def _set_user_context(step: Step, value: Any) -> None:
     if not isinstance(value, Mapping):
         value = {key: found for key in ("tenant_id", "roles") if (found := get(value, key)) is not None} or None
-    step.user_context = {**(step.user_context or {}), **_expect(_reduced(step, "user_context", value), dict, "a dict")}
+    step.user_context = {
+        **(step.user_context or {}),
+        **_expect(_plain_copy(step, "user_context", value), dict, "a dict"),
+    }
 
 
-def _reduced(step: Step, key: str, value: Any) -> Any:
-    reducer = Reducer()
-    result = reducer.plain(value)
-    if reducer.cut:
+def _plain_copy(step: Step, key: str, value: Any) -> Any:
+    copier = PlainCopier()
+    result = copier.copy(value)
+    if copier.cut:
         step.mark(key, "cut")
         step.warn(f"{key} was cut: it is too large or too deeply nested")
     return result

@@ -1,42 +1,36 @@
-"""Keep a stage open while its result streams, and read the pieces as they pass."""
+"""Keep a stage open while its result streams, without changing what the app sees."""
 
-import re
 import sys
-import time
 from collections.abc import AsyncGenerator, Coroutine, Generator
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
 from opentelemetry.context import attach, get_current
 
-from ragtrace import _fields
-from ragtrace._chunks import MAX_CHUNKS
-from ragtrace._plain import stored
-from ragtrace._reading import read_beside_answer
-from ragtrace._replies import StreamedReply
-from ragtrace._span import LiveSpan
-from ragtrace_exporters.jsontext import loads
+from ragtrace._spans.live import LiveSpan
+from ragtrace._spans.pieces import StreamPieces
+from ragtrace._values.calls import read_beside_answer
+from ragtrace._values.fields import warn_unreadable
+from ragtrace_exporters.readers.values import get_stored
 
 # Where responses keep their stream: Starlette, LlamaIndex, Bedrock, Werkzeug, and a returned dict.
 _STREAM_FIELDS = ("body_iterator", "response_gen", "stream", "response", "answer")
 _PLAIN = frozenset({str, list, tuple, type(None)})
-_WIRE_FORMATS = ("data:", "event:", "id:", "retry:", ": ", '{"')
-_EVENT_DATA = re.compile(r"^data: ?(?!\[DONE\])(.*?)\r?$", re.MULTILINE)
 
 
-def conclude(span: LiveSpan, result: Any) -> Any:
+def end_or_follow(span: LiveSpan, result: Any) -> Any:
     """The stage's function has returned. End the stage now, or when the stream in its result ends."""
     if type(result) not in _PLAIN:
         try:
             if type(result) is CoroutineType:
                 span.deactivate()
-                return _awaited(_Watch(span), result)
+                return _awaited(_Watcher(span), result)
             if _is_stream(span, result):
                 return _watched(span, result)
             if span.spec.stage in ("request", "generate") and _watch_field(span, result):
                 return result
         except Exception as error:
-            _fields.fail(span.step, "the stream", error)
+            warn_unreadable(span.step, "the stream", error)
     span.read_result(result)
     span.leave()
     return result
@@ -58,9 +52,9 @@ def _is_stream(span: LiveSpan, value: Any) -> bool:
 
 def _watch_field(span: LiveSpan, holder: Any) -> bool:
     for name in _STREAM_FIELDS:
-        if _is_stream(span, stream := stored(holder, name)):
+        if _is_stream(span, stream := get_stored(holder, name)):
             if span.is_root and span.otel is not None:
-                read_beside_answer(span.step, holder, span.evidence)
+                read_beside_answer(span.step, holder, span.seen)
             (holder if type(holder) is dict else vars(holder))[name] = _watched(span, stream)
             return True
     return False
@@ -68,7 +62,7 @@ def _watch_field(span: LiveSpan, holder: Any) -> bool:
 
 def _watched(span: LiveSpan, stream: Any) -> Any:
     span.deactivate()
-    watch = _Watch(span)
+    watch = _Watcher(span)
     span.on_finish = watch.pieces.put_into_step
     if type(stream) is GeneratorType:
         return _generator(watch, stream)
@@ -77,59 +71,11 @@ def _watched(span: LiveSpan, stream: Any) -> Any:
     return (_AsyncProxy if hasattr(type(stream), "__anext__") else _Proxy)(watch, stream)
 
 
-class _Pieces:
-    def __init__(self, span: LiveSpan) -> None:
-        self._span = span
-        self._items: list[Any] = []
-        self._reply = StreamedReply()
-        self._is_reply = span.spec.stage in ("request", "generate")
-        self._reading = span.otel is not None
-        self._has_events = False
-
-    def add(self, item: Any) -> None:
-        step, extract = self._span.step, self._span.spec.extract
-        if not self._reading or self._span.ended:
-            return
-        try:
-            if not self._is_reply:
-                if len(self._items) <= MAX_CHUNKS:
-                    self._items.append(item)
-            elif self._reply.add(extract(item) if extract else item) and step.first_token_s is None:
-                step.first_token_s = (time.time_ns() - step.start) / 1e9
-            self._has_events |= type(item) is dict and extract is None
-        except Exception as error:
-            self._reading = False
-            step.mark("answer", "cut")
-            _fields.fail(step, "the rest of the stream", error)
-
-    def put_into_step(self) -> None:
-        span = self._span
-        if not self._is_reply:
-            span.read_result(self._items)
-            return
-        reply = self._reply.so_far()
-        if span.is_root and (text := reply.text) and (self._has_events or text.startswith(_WIRE_FORMATS)):
-            # A wire format, not the answer: the generate stage knows it better.
-            if span.evidence.answered:
-                reply = reply._replace(text=None)
-            elif events := _EVENT_DATA.findall(text):
-                reply = reply._replace(text=_text_of_events(events))
-        _fields.set_reply(span.step, reply)
-
-
-def _text_of_events(events: list[str]) -> str | None:
-    reply = StreamedReply()
-    for data in events:
-        event = loads(data) if data.startswith("{") else None
-        reply.add(data if event is None else event.get("token") or event.get("delta") or event)
-    return reply.so_far().text
-
-
-class _Watch:
+class _Watcher:
     """Entered around each step of a stream. Only the stream refers to it, so it dies when that is dropped."""
 
     def __init__(self, span: LiveSpan) -> None:
-        self.span, self.pieces = span, _Pieces(span)
+        self.span, self.pieces = span, StreamPieces(span)
         self._inside = self._outside = span.inner
         self.handed_over = False
 
@@ -153,14 +99,14 @@ class _Watch:
             self.cancel()
 
 
-async def _awaited(watch: _Watch, coroutine: Coroutine[Any, Any, Any]) -> Any:
+async def _awaited(watch: _Watcher, coroutine: Coroutine[Any, Any, Any]) -> Any:
     with watch:
         result = await coroutine
     watch.handed_over = True
-    return conclude(watch.span, result)
+    return end_or_follow(watch.span, result)
 
 
-def _generator(watch: _Watch, inner: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+def _generator(watch: _Watcher, inner: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
     advance: Any = inner.send
     sent = None
     while True:
@@ -181,7 +127,7 @@ def _generator(watch: _Watch, inner: Generator[Any, Any, Any]) -> Generator[Any,
             advance, sent = inner.throw, error
 
 
-async def _async_generator(watch: _Watch, inner: AsyncGenerator[Any, Any]) -> AsyncGenerator[Any, Any]:
+async def _async_generator(watch: _Watcher, inner: AsyncGenerator[Any, Any]) -> AsyncGenerator[Any, Any]:
     # The event loop closes the generators it knows of all at once, and would meet us closing this one.
     # It learns of a generator at its first step, so that is made with the loop's hooks out of the way.
     hooks = sys.get_asyncgen_hooks()
@@ -211,7 +157,7 @@ async def _async_generator(watch: _Watch, inner: AsyncGenerator[Any, Any]) -> As
 class _StreamProxy:
     """Stands for a provider's stream object, with all its attributes and its class."""
 
-    def __init__(self, watch: _Watch, stream: Any) -> None:
+    def __init__(self, watch: _Watcher, stream: Any) -> None:
         self._ragtrace_watch, self._ragtrace_stream = watch, stream
         self._ragtrace_iterator: Any = None
 

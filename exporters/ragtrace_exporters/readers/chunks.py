@@ -7,10 +7,10 @@ import uuid
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from ragtrace._plain import finite, get, identifier
 from ragtrace_exporters.contract import Chunk, text_hash
-
-MAX_CHUNKS = 10_000
+from ragtrace_exporters.readers.limits import UnknownShape
+from ragtrace_exporters.readers.stores import STORE_READERS
+from ragtrace_exporters.readers.values import finite, first_field, get, identifier
 
 _WRAPPERS = ("chunks", "documents", "points", "matches", "hits", "results", "nodes", "source_nodes")
 _IDS = ("id", "node_id", "id_", "_id")
@@ -20,29 +20,17 @@ _METADATA = ("metadata", "meta", "payload", "_source")
 _SENTENCE_SIGNS = re.compile("[\n\u3002\uff01\uff0c\uff1b\uff1f]")  # a line break, or Chinese punctuation
 
 
-class UnknownShape(TypeError):
-    pass
-
-
 def items_in(value: Any) -> Collection[Any]:
     """The collection that holds the chunks. Never an iterator, since reading one would use it up."""
     if type(value) is list:
         return value
-    if isinstance(value, tuple) and len(value) == 2 and _is_column(value[0]) and _is_column(value[1]):
-        first, second = value
-        if len(first) == len(second) and all(finite(score) is not None for score in second):
-            return list(zip(first, second, strict=True))
-    if type(value) is tuple and len(lists := [part for part in value if type(part) is list]) == 1 < len(value):
-        return items_in(lists[0])  # the chunks beside something else, such as a prompt or a timing
     if isinstance(value, str | bytes | Iterator):
         raise UnknownShape(type(value).__name__)
-    if hasattr(type(value), "columns"):
-        # Iterating over a data frame gives its columns.
-        if not hasattr(type(value), "iloc"):
-            raise UnknownShape(type(value).__name__)
-        return list(value.iloc[: MAX_CHUNKS + 1].to_dict("records"))
-    if isinstance(value, Mapping) and "metadatas" in value and isinstance(value.get("ids"), list):
-        return _rows_of_columns(value)
+    for read in STORE_READERS:
+        if (items := read(value)) is not None:
+            return items
+    if type(value) is tuple and len(lists := [part for part in value if type(part) is list]) == 1 < len(value):
+        return items_in(lists[0])  # the chunks beside something else, such as a prompt or a timing
     if isinstance(value, Collection) and not isinstance(value, Mapping):
         return value
     for name in _WRAPPERS:
@@ -53,14 +41,6 @@ def items_in(value: Any) -> Collection[Any]:
     raise UnknownShape(type(value).__name__)
 
 
-def _rows_of_columns(result: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Chroma's results: a list per field, and for a query one such list per question. A distance is no score."""
-    columns = [result.get(name) or [] for name in ("ids", "documents", "metadatas")]
-    if columns[0] and isinstance(columns[0][0], list):
-        columns = [list(itertools.chain.from_iterable(column)) for column in columns]
-    return [{"id": name, "text": text, "metadata": about} for name, text, about in itertools.zip_longest(*columns)]
-
-
 def read_chunk(item: Any) -> Chunk:
     if type(item) is dict:
         # The common case, spelled out for speed.
@@ -69,7 +49,7 @@ def read_chunk(item: Any) -> Chunk:
             return Chunk(chunk_id, score, text=text)
         return _read_document(item)
     if isinstance(item, str):
-        return _of_text(item) if _is_prose(item) else Chunk(str.__str__(item))
+        return _chunk_of_text(item) if _is_prose(item) else Chunk(str.__str__(item))
     if isinstance(item, Chunk):
         return Chunk(str(item.chunk_id), item.score, None, None, item.version, item.document_id, None, item.text)
     if isinstance(item, tuple | list) and not hasattr(item, "_fields"):
@@ -85,7 +65,7 @@ def _read_pair(pair: Any) -> Chunk:
     item, score = pair
     if isinstance(score, str) and isinstance(item, str | numbers.Integral | uuid.UUID):
         name, text = (score, item) if isinstance(item, str) and _is_prose(item) else (identifier(item), score)
-        return Chunk(name, text=text) if name and not _is_prose(name) else _of_text(text)
+        return Chunk(name, text=text) if name and not _is_prose(name) else _chunk_of_text(text)
     if score is not None and not hasattr(type(score), "__float__"):
         item, score = score, item
         if not hasattr(type(score), "__float__"):
@@ -98,36 +78,25 @@ def _read_pair(pair: Any) -> Chunk:
 def _read_document(item: Any) -> Chunk:
     node = get(item, "node")
     document = item if node is None else node
-    metadata = _first(document, _METADATA)
+    metadata = first_field(document, _METADATA)
     metadata = metadata if isinstance(metadata, Mapping) else {}
-    text = _first(document, _TEXTS) or _first(metadata, _TEXTS)
+    text = first_field(document, _TEXTS) or first_field(metadata, _TEXTS)
     text = text if isinstance(text, str) else None
     # A `chunk_id` is the user's own choice, while a store's `id` is often a fresh UUID on every indexing.
-    candidates = (get(document, "chunk_id"), metadata.get("chunk_id"), _first(document, _IDS), metadata.get("id"))
+    candidates = (get(document, "chunk_id"), metadata.get("chunk_id"), first_field(document, _IDS), metadata.get("id"))
     chunk_id = next((name for name in map(identifier, candidates) if name is not None), None)
     if chunk_id is None and text is None:
         raise UnknownShape(type(item).__name__)
-    score = _first(item, _SCORES)
+    score = first_field(item, _SCORES)
     version = get(document, "version") if isinstance(document, Mapping) else None  # Qdrant's is an update counter
     return Chunk(
         chunk_id or text_hash(text or ""),
-        score=finite(_first(metadata, _SCORES) if score is None else score),
+        score=finite(first_field(metadata, _SCORES) if score is None else score),
         version=identifier(metadata.get("version") if version is None else version),
         document_id=identifier(get(document, "document_id") or metadata.get("document_id")),
         text_hash=digest if text is None and isinstance(digest := get(document, "text_hash"), str) else None,
         text=text,
     )
-
-
-def _first(value: Any, names: tuple[str, ...]) -> Any:
-    for name in names:
-        if (found := get(value, name)) is not None:
-            return found
-    return None
-
-
-def _is_column(value: object) -> bool:
-    return isinstance(value, list) or getattr(value, "ndim", None) == 1
 
 
 def _is_prose(text: str) -> bool:
@@ -136,5 +105,5 @@ def _is_prose(text: str) -> bool:
     return spaces > 5 or (spaces > 1 and text[-1] in ".!?") or len(text) > 512 or bool(_SENTENCE_SIGNS.search(text))
 
 
-def _of_text(text: str) -> Chunk:
+def _chunk_of_text(text: str) -> Chunk:
     return Chunk(text_hash(text), text=text)

@@ -1,0 +1,61 @@
+"""Write a finished step to its span: priced, masked, and as attributes where anyone will read them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from opentelemetry.trace import Span as OtelSpan
+from opentelemetry.trace import Status, StatusCode
+
+from ragtrace._spans.tracer import LeanSpan, SpanMaker
+from ragtrace_exporters import attributes as names
+from ragtrace_exporters.dialects import native
+from ragtrace_exporters.jsontext import valid_text
+from ragtrace_exporters.losses import count_fault
+from ragtrace_exporters.otlp.scrub import treated
+from ragtrace_exporters.prices import Prices
+from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.step import Step
+
+_MAX_ERROR_CHARS = 2000
+
+
+class Recorder(NamedTuple):
+    tracer: SpanMaker
+    privacy: Privacy
+    prices: Prices
+    config_id: str | None
+    versions: dict[str, str]
+    after_request: Callable[[], object] | None
+    sends: bool
+
+    def end_span(self, step: Step, otel: OtelSpan, error: BaseException | None, end: int) -> None:
+        try:
+            if step.tokens is not None and step.cost_usd is None:
+                step.cost_usd = self.prices.cost(step)
+            if step.status == "error":
+                step.error = _describe(error)
+            self.privacy.apply(step)
+            if self.privacy.hides_text and getattr(otel, "touched", True):
+                otel.set_attributes(treated(getattr(otel, "attributes", {}), self.privacy))
+            if step.status == "error":
+                otel.set_attribute(names.ERROR_TYPE, type(error).__name__)
+                otel.set_status(Status(StatusCode.ERROR, valid_text(step.error or type(error).__name__)))
+            if type(otel) is not LeanSpan:
+                otel.set_attributes(native.write(step))
+            else:
+                if self.sends or otel.touched:
+                    otel.values.update(native.write(step))
+                if not otel.touched:
+                    step.trace_id, step.span_id, step.end = otel.context.trace_id, otel.context.span_id, end
+                    step.parent_id, otel.step = otel.parent.span_id if otel.parent else None, step
+        except Exception as fault:
+            count_fault(fault)
+        otel.end(end)
+
+
+def _describe(error: BaseException | None) -> str:
+    try:
+        message = str(error)[:_MAX_ERROR_CHARS]
+    except Exception:
+        message = ""
+    return f"{type(error).__name__}: {message}" if message else type(error).__name__

@@ -1,0 +1,120 @@
+"""What a decorator reads from its function's arguments and return value."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ragtrace._spec import FIELD_NAMES
+from ragtrace._values.fields import CHUNK_STAGES, record_fields, set_reply
+from ragtrace._values.seen import SeenSoFar
+from ragtrace_exporters.readers.replies import read_reply
+from ragtrace_exporters.readers.reply_parts import Reply
+from ragtrace_exporters.readers.values import finite, get, get_stored
+from ragtrace_exporters.step import Step
+
+_QUESTION_NAMES = ("question", "query")
+_MAX_MESSAGES = 200
+
+
+def read_arguments(
+    step: Step, parameters: tuple[str, ...], args: tuple[Any, ...], kwargs: dict[str, Any], seen: SeenSoFar
+) -> None:
+    if step.stage == "generate" and step.chunks is None and seen.lists and not seen.has_context:
+        values = (*args, *kwargs.values())
+        step.chunks = seen.chunks_among(values) or seen.chunks_in_prompt(_prompt_in(values))
+    elif step.stage in ("request", "retrieve"):
+        named = dict(zip(parameters, args, strict=False), **kwargs)
+        question = next((value for name in _QUESTION_NAMES if isinstance(value := named.get(name), str)), None)
+        if step.stage == "retrieve":
+            step.query = question and question[:1000]
+            return
+        if step.question is None:
+            record_fields(step, {"question": question or _first_text((*args, *kwargs.values()))})
+        if step.user_context is None and "user_context" in named:
+            record_fields(step, {"user_context": named["user_context"]})
+
+
+def read_result(
+    step: Step, extract: Callable[[Any], object] | None, result: Any, arguments: tuple[Any, ...], seen: SeenSoFar
+) -> None:
+    """Read what the function did not `record` itself."""
+    if extract is not None:
+        result = extract(result)
+        if isinstance(result, dict) and result and result.keys() <= FIELD_NAMES:
+            record_fields(step, result)
+            seen.note_chunks(step, result.get("chunks", ()))
+            return
+    stage = step.stage
+    if result is None:
+        return
+    if stage in CHUNK_STAGES or (extract is not None and stage not in _OTHER_STAGES):
+        if step.chunks is not None:
+            return
+        if stage == "build_context" and (isinstance(result, str) or _messages_in(result)):
+            step.chunks = seen.chunks_in_prompt(_prompt_in([result]), arguments)
+            seen.note_chunks(step, ())
+        else:
+            record_fields(step, {"chunks": result})
+            seen.note_chunks(step, result)
+    elif stage == "generate":
+        set_reply(step, read_reply(result))
+    elif stage == "request":
+        _read_outcome(step, result, seen)
+    elif stage == "cite" and step.citations is None and not isinstance(result, str):
+        record_fields(step, {"citations": get(result, "citations") or result})
+    elif stage == "rewrite" and isinstance(result, str | list | tuple) and step.query_rewrite is None:
+        record_fields(step, {"query_rewrite": result})
+    elif stage in ("rewrite", "embed", "guardrail") and not isinstance(result, list | str):
+        reply = read_reply(result)
+        set_reply(step, reply._replace(text=None))
+        if stage == "rewrite" and step.query_rewrite is None:
+            step.query_rewrite = reply.text
+
+
+_OTHER_STAGES = frozenset({"request", "rewrite", "embed", "generate", "cite", "guardrail"})
+
+
+def _read_outcome(step: Step, result: Any, seen: SeenSoFar) -> None:
+    if isinstance(result, str):
+        set_reply(step, Reply(result))
+        return
+    answer = get(result, "answer")
+    if isinstance(answer, dict | list) and step.answer is None:
+        record_fields(step, {"answer": answer})
+    else:
+        set_reply(step, read_reply(result if answer is None else answer))
+    read_beside_answer(step, result, seen)
+
+
+def read_beside_answer(step: Step, result: Any, seen: SeenSoFar) -> None:
+    found = {"citations": get(result, "citations"), "confidence": finite(get(result, "confidence"))}
+    unsaid = [name for name in found if getattr(step, name) is None and name not in seen.recorded]
+    record_fields(step, {name: found[name] for name in unsaid})
+
+
+def _first_text(values: tuple[Any, ...]) -> str | None:
+    """The first text argument, or else the `question` or `query` of a request body."""
+    bodies = (get_stored(value, name) for value in values for name in _QUESTION_NAMES)
+    text = next((value for value in values if issubclass(type(value), str)), None)
+    return text if text is not None else next((value for value in bodies if type(value) is str), None)
+
+
+def _messages_in(value: Any) -> list[Any]:
+    """The messages of a chat prompt: dicts with a role, or LangChain's, in a list or in a prompt value."""
+    value = value if type(value) is list else get_stored(value, "messages")
+    if type(value) is not list or not 0 < len(value) <= _MAX_MESSAGES:
+        return []
+    return (
+        value
+        if get_stored(value[0], "role") is not None or get_stored(value[0], "additional_kwargs") is not None
+        else []
+    )
+
+
+def _prompt_in(values: Iterable[Any]) -> str:
+    texts = []
+    for value in values:
+        for content in [get_stored(message, "content") for message in _messages_in(value)] or [value]:
+            is_blocks = type(content) is list and content is not value
+            parts = [get_stored(block, "text") for block in content[:_MAX_MESSAGES]] if is_blocks else [content]
+            texts += [part for part in parts if type(part) is str]
+    return "\n".join(texts)

@@ -1,0 +1,68 @@
+"""What the earlier stages of a request handled."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+from ragtrace_exporters.contract import Chunk
+from ragtrace_exporters.evidence import found_in
+from ragtrace_exporters.readers.chunks import items_in, read_chunk
+from ragtrace_exporters.readers.limits import UnknownShape
+from ragtrace_exporters.readers.values import get_stored
+from ragtrace_exporters.step import Step
+
+_MAX_PROMPT_CHARS = 2_000_000
+
+
+class SeenSoFar:
+    """The chunks that a request has handled, by which later stages' inputs are recognised."""
+
+    __slots__ = ("answered", "has_context", "lists", "recorded", "returned")
+
+    def __init__(self) -> None:
+        self.lists: list[list[Chunk]] = []
+        self.returned: list[Any] = []
+        self.has_context = self.answered = False
+        self.recorded: set[str] = set()
+
+    def note_chunks(self, step: Step, returned: Any) -> None:
+        if step.chunks is not None:
+            self.lists.append(step.chunks)
+            self.returned.append(returned)
+            self.has_context |= step.stage in ("build_context", "generate")
+
+    def end_stage(self, step: Step) -> None:
+        """As a stage ends: give a context recorded as bare ids the text that an earlier stage had."""
+        self.answered |= step.answer is not None
+        if step.citations is not None or step.confidence is not None:
+            self.recorded.update(name for name in ("citations", "confidence") if getattr(step, name) is not None)
+        if step.chunks and step.stage in ("build_context", "generate") and step.chunks[0].text is None:
+            known = self._chunks_with_text()
+            for chunk in step.chunks:
+                if chunk.text is None and (earlier := known.get(chunk.chunk_id)):
+                    chunk.text, chunk.version, chunk.document_id = earlier.text, earlier.version, earlier.document_id
+
+    def chunks_in_prompt(self, prompt: str, offered: Iterable[Any] = ()) -> list[Chunk] | None:
+        """The chunks whose text is in a prompt, out of a list among `offered` or else all that were seen."""
+        known = self.chunks_among(offered) or self._chunks_with_text().values()
+        return found_in(prompt, known) or None if len(prompt) <= _MAX_PROMPT_CHARS else None
+
+    def chunks_among(self, values: Iterable[Any]) -> list[Chunk] | None:
+        """The first list whose items came out of an earlier stage."""
+        for value in values:
+            if type(value) in (list, tuple) and value and self._was_returned(value[0]):
+                with contextlib.suppress(UnknownShape):
+                    return list(map(read_chunk, value))
+        return None
+
+    def _was_returned(self, item: Any) -> bool:
+        for returned in reversed(self.returned):
+            for other in items_in(returned):
+                if other is item or (type(other) is tuple and other and other[0] is item):
+                    return True
+        # A copy, as `{**chunk, "score": score}` makes.
+        name = (get_stored(item, "chunk_id") or get_stored(item, "id")) if type(item) is dict else None
+        return type(name) is str and any(chunk.chunk_id == name for chunks in self.lists for chunk in chunks)
+
+    def _chunks_with_text(self) -> dict[str | int, Chunk]:
+        return {chunk.chunk_id: chunk for chunks in self.lists for chunk in chunks if chunk.text is not None}
