@@ -18,7 +18,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 from ragtrace_evaluator.judge.base import JudgeInput
-from ragtrace_evaluator.judge.local.features import Reading
+from ragtrace_evaluator.judge.local.features import ClaimFeatures
 from ragtrace_evaluator.judge.local.judge import examine
 from ragtrace_evaluator.judge.local.model import FLAGGED, WEIGHTS, Model, Models
 
@@ -38,7 +38,7 @@ class Answer:
     source: str
     item: JudgeInput
     unfaithful: bool
-    readings: list[Reading]
+    readings: list[ClaimFeatures]
     labels: list[bool]
 
 

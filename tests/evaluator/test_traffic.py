@@ -12,6 +12,7 @@ import ragtrace
 from ragtrace_evaluator import evaluate
 from ragtrace_evaluator.monitor.drift import fisher
 from ragtrace_evaluator.monitor.run import monitor
+from ragtrace_evaluator.score.options import Options
 from support import cli, read_lines, refused, run_python, write_lines
 
 START = 1_780_002_000
@@ -60,7 +61,7 @@ def test_windows_drift_and_the_version_change_behind_it():
 def test_drift_does_not_cry_wolf_on_steady_or_restless_traffic(wobble):
     rng, runs = np.random.default_rng(1), 25
     alarms = sum(
-        bool(monitor(traffic(rng, range(16), 60, wobble=wobble), "1h", None, (), (), None, judge="none").drift)
+        bool(monitor(traffic(rng, range(16), 60, wobble=wobble), "1h", None, (), (), None, Options(judge="none")).drift)
         for _ in range(runs)
     )
     print(f"false alarms: {alarms} of {runs}")

@@ -17,12 +17,8 @@ def main() -> None:
     """
 
 
-for _command in (
-    *score.COMMANDS,
-    *replay.COMMANDS,
-    *traffic.COMMANDS,
-    *golden.COMMANDS,
-    *judges.COMMANDS,
-    *spans.COMMANDS,
-):
-    main.add_command(_command)
+main.add_section("Score a change", score.demo, score.score, score.show, score.metrics)
+main.add_section("Run a candidate", replay.replay, replay.shadow)
+main.add_section("Build a golden set", golden.check, traffic.promote)
+main.add_section("Watch and tune", traffic.monitor, traffic.sweep, judges.calibrate)
+main.add_section("Move data in and out", spans.collect, spans.convert, judges.export, golden.schema)

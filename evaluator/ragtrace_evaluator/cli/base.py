@@ -23,8 +23,21 @@ PATH = click.Path(path_type=str)
 
 
 class Group(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._sections: dict[str, tuple[click.Command, ...]] = {}
+
+    def add_section(self, task: str, *commands: click.Command) -> None:
+        self._sections[task] = commands
+        for command in commands:
+            self.add_command(command)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """By task. A long description wraps, where click would cut it off."""
+        width = max(map(len, self.commands))
+        for task, commands in self._sections.items():
+            with formatter.section(task):
+                formatter.write_dl([(f"{c.name:{width}}", c.get_short_help_str(limit=200)) for c in commands])
 
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
@@ -69,13 +82,13 @@ def warn(messages: Iterable[str]) -> None:
         click.echo(f"warning: {one_line(message)}", err=True)
 
 
-def tell(reading: "Reading") -> None:
+def print_reading(reading: "Reading") -> None:
     """Say which columns were chosen, and what the reader warned of."""
-    tell_columns(reading.chosen)
+    print_columns(reading.chosen)
     warn(reading.all_warnings())
 
 
-def tell_columns(chosen: Mapping[str, Mapping[str, str]]) -> None:
+def print_columns(chosen: Mapping[str, Mapping[str, str]]) -> None:
     for name, columns in chosen.items():
         click.echo(one_line(f"{name}: read {', '.join(f'{header!r} as {field}' for field, header in columns.items())}"))
 

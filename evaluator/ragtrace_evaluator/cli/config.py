@@ -8,7 +8,7 @@ import click
 from pydantic import RootModel
 
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.read.documents import read_document, validated
+from ragtrace_evaluator.read.yaml_files import read_yaml, validated
 
 # These mean something else to each command.
 _SCORE_ONLY = ("out", "formats", "gate", "baseline", "control", "metrics")
@@ -19,7 +19,7 @@ class _File(RootModel[dict[str, Any]]):
 
 
 def defaults_for(ctx: click.Context, path: Path) -> dict[str, Any]:
-    content = validated(_File, read_document(path) or {}, str(path)).root
+    content = validated(_File, read_yaml(path) or {}, str(path)).root
     group = ctx.find_root().command
     commands = group.commands if isinstance(group, click.Group) else {}
     known = {key for command in commands.values() for key in _parameters(command)}

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, tell
+from ragtrace_evaluator.cli.base import PATH, print_reading
 from ragtrace_evaluator.cli.options import corpus_option, reading_options, take_reading
 from ragtrace_evaluator.report.escape import one_line
 
@@ -26,17 +26,17 @@ def check(golden: str, corpus: str | None, strict: bool, **options: Any) -> None
     from ragtrace_evaluator.golden.check import check_golden
     from ragtrace_evaluator.read.inputs import Inputs
     from ragtrace_evaluator.read.text import counted
-    from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.report.terminal import new_console, text_table
 
     inputs = Inputs(take_reading(options))
     cases = inputs.golden(golden)
     problems, coverage = check_golden(cases, None if corpus is None else inputs.corpus(corpus))
-    tell(inputs.reading)
+    print_reading(inputs.reading)
     rows = [
         (group.name, str(count), str(group.suggested), "" if count >= group.suggested else "thin" if count else "none")
         for group, count in coverage.items()
     ]
-    new_console().print(grid(("group", "cases", "suggested", "note"), rows), "")
+    new_console().print(text_table(("group", "cases", "suggested", "note"), rows), "")
     for problem in sorted(problems, key=lambda problem: problem.is_error):
         click.echo(f"{'error' if problem.is_error else 'warning'}: {one_line(problem.message)}")
     errors = sum(problem.is_error for problem in problems)
@@ -61,6 +61,3 @@ def schema(name: str) -> None:
     from ragtrace_evaluator.cli.schema import json_schema
 
     click.echo(json.dumps(json_schema(name), indent=2))
-
-
-COMMANDS = (check, schema)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, tell, warn
+from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, warn
 from ragtrace_evaluator.cli.options import corpus_option, golden_option, judge_options, reading_options, take_reading
 from ragtrace_evaluator.errors import InputError
 
@@ -36,7 +36,7 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     from ragtrace_evaluator.read.stored import stored_text
     from ragtrace_evaluator.read.text import shortened
     from ragtrace_evaluator.report.files import replacing
-    from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.report.terminal import new_console, text_table
 
     if (chosen := make_judge(judge) if isinstance(judge, str) else judge) is None:
         raise InputError("--judge none cannot be calibrated")
@@ -47,7 +47,7 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     with replacing(path) as file:
         file.write(stored_text(found))
 
-    tell(reading)
+    print_reading(reading)
     console, word = new_console(), "correct" if found.metric == "answer_correctness" else "unfaithful"
     console.print(
         f"{found.judge} on {found.metric}: {found.n:,} answers, and {found.not_judged:,} refusals or not judged\n"
@@ -63,13 +63,15 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
         for name, a in (("default", found.default), ("best", found.best), ("best, held out", found.held_out))
     ]
     headers = ("", "threshold", "agreement", "kappa", f"both: {word}", "only judge", "only people", "neither")
-    console.print(grid(headers, rows), "")
+    console.print(text_table(headers, rows), "")
     wrong = [
         (d.id, shortened(d.answer, 80), word if d.people_say else f"not {word}", f"{d.score:.2f}")
         for d in found.disagreements
     ]
     if wrong:
-        console.print(grid((f"disagreements ({len(wrong):,})", "answer", "people", "score"), wrong[:10], left=3), "")
+        console.print(
+            text_table((f"disagreements ({len(wrong):,})", "answer", "people", "score"), wrong[:10], left=3), ""
+        )
     if found.n < 30:
         warn([f"{found.n} labels say little; label 100 or more"])
     click.echo(f"Wrote {path}. Corrected rates hold only if these answers are a random sample of those you score.")
@@ -97,8 +99,5 @@ def export(
 
     reading = take_reading(options)
     written = export(joined_cases(traces, golden, corpus, reading, Path(out)), layout, Path(out))
-    tell(reading)
+    print_reading(reading)
     click.echo(f"Wrote {counted(written, 'case')} to {out}")
-
-
-COMMANDS = (calibrate, export)

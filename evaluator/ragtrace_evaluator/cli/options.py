@@ -110,7 +110,7 @@ case_options = together(
         help="Your app's words for abstaining. Or permission_denied=TEXT, escalate=TEXT.",
     ),
     click.option(
-        "--required-versions", multiple=True, metavar="A,B", help="Keys that every trace's versions must have."
+        "--required-versions", multiple=True, metavar="A,B", help="FieldPaths that every trace's versions must have."
     ),
     click.option(
         "--answer-schema", type=click.UNPROCESSED, metavar="FILE", help="A JSON Schema that answers must fit."
@@ -156,11 +156,11 @@ def judge_options(command: Command) -> Command:
 
     @functools.wraps(command)
     def wrapped(judge: str, **options: Any) -> None:
-        from ragtrace_evaluator.judge.choose import make_judge
+        from ragtrace_evaluator.judge.choose import is_hosted, make_judge
 
         given = {name[6:]: options.pop(name) for name in list(options) if name.startswith("judge_")}
         settings = {name: value for name, value in given.items() if value is not None}
-        is_llm = judge.startswith(("openai:", "bedrock:"))
+        is_llm = is_hosted(judge)
         if options.get("dry_run"):
             if not is_llm:
                 raise InputError(

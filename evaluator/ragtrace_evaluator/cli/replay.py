@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, progress, tell
+from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, progress
 from ragtrace_evaluator.cli.options import (
     POSITIVE,
     Command,
@@ -23,7 +23,7 @@ from ragtrace_evaluator.cli.options import (
     take_reading,
     together,
 )
-from ragtrace_evaluator.cli.score import present
+from ragtrace_evaluator.cli.score import print_evaluation
 from ragtrace_evaluator.errors import InputError
 
 _CALLING = together(
@@ -80,15 +80,15 @@ _CALLING = together(
 def _with_calling(command: Command) -> Command:
     @functools.wraps(command)
     def wrapped(**options: Any) -> None:
-        from ragtrace_evaluator.replay.calling import Calling
-        from ragtrace_evaluator.replay.exchange import Keys
+        from ragtrace_evaluator.replay.calling import CallOptions
+        from ragtrace_evaluator.replay.exchange import FieldPaths
 
-        keys = Keys(options.pop("request_keys"), options.pop("response_keys"), options.pop("request_fields"))
+        keys = FieldPaths(options.pop("request_keys"), options.pop("response_keys"), options.pop("request_fields"))
         headers = {name: os.path.expandvars(value) for name, value in options.pop("headers").items()}
         rest = {
             name: options.pop(name) for name in ("target", "config_id", "concurrency", "rate", "timeout", "retries")
         }
-        command(calling=Calling(keys=keys, headers=headers, **rest), **options)
+        command(calling=CallOptions(keys=keys, headers=headers, **rest), **options)
 
     return _CALLING(wrapped)
 
@@ -131,7 +131,7 @@ def replay(calling: Any, golden: str | None, traces: tuple[str, ...], out: str, 
         found = replay(
             calling, inputs, None if typed == ["traces"] else golden, traces, Path(out), progress=bar.advance, **options
         )
-    tell(inputs.reading)
+    print_reading(inputs.reading)
     counts = {"resumed": found.resumed, "failed": found.errors, "retries": found.retries, "flaky cases": found.flaky}
     counts |= {f"not replayable ({reason})": count for reason, count in found.not_replayable.items()}
     click.echo(
@@ -165,8 +165,9 @@ def shadow(
       ragtrace shadow candidate:ask --traces traces/ --sample 0.1 --out shadow/
     """
     from ragtrace_evaluator.replay.shadow import Shadow
+    from ragtrace_evaluator.score.options import Options
 
-    follower = Shadow(Path(traces), Path(out), sample, scoring, click.echo)
+    follower = Shadow(Path(traces), Path(out), sample, Options(**scoring), click.echo)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         follower.run(calling, once, interval)
@@ -174,11 +175,8 @@ def shadow(
         signal.signal(signal.SIGTERM, before)
     bar.close()
     if follower.evaluation is not None:
-        present(follower.evaluation, out)
+        print_evaluation(follower.evaluation, out)
         if follower.evaluation.decision == "FAIL":
             raise click.exceptions.Exit(1)
     elif scoring["gate"] is not None:
         raise InputError("no request was replayed, so the gate cannot be applied")
-
-
-COMMANDS = (replay, shadow)

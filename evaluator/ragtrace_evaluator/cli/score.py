@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, config_option, tell_columns, warn
+from ragtrace_evaluator.cli.base import PATH, Bar, config_option, print_columns, warn
 from ragtrace_evaluator.cli.options import (
     calibration_option,
     case_options,
@@ -62,23 +62,24 @@ def score(traces: tuple[str, ...], out: str, dry_run: bool, bar: Bar, **options:
     # Together these save a tenth of a second: idle BLAS threads spin, and a last collection frees nothing of use.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)
-    from ragtrace_evaluator import evaluate
+    from ragtrace_evaluator.score.options import Options
+    from ragtrace_evaluator.score.pipeline import evaluate_with
 
-    evaluation = evaluate(traces, out=None if dry_run else out, progress=bar.traces, **options)
+    evaluation = evaluate_with(traces, Options(out=None if dry_run else out, progress=bar.traces, **options))
     bar.close()
     if dry_run and (bill := evaluation.summary.judge_cost):
         cost = "an unknown sum: give --judge-price" if bill.cost_usd is None else f"about ${bill.cost_usd:.4f}"
         click.echo(f"The judge would make {bill.calls:,} calls, for {cost}. {bill.cached:,} replies are cached.")
         return
-    present(evaluation, out)
+    print_evaluation(evaluation, out)
     if evaluation.decision == "FAIL":
         raise click.exceptions.Exit(1)
 
 
-def present(evaluation: "Evaluation", out: str | Path) -> None:
+def print_evaluation(evaluation: "Evaluation", out: str | Path) -> None:
     from ragtrace_evaluator.report.terminal import new_console, show
 
-    tell_columns(evaluation.summary.columns)
+    print_columns(evaluation.summary.columns)
     show(evaluation, new_console())
     warn(evaluation.summary.warnings)
     click.echo(f"\nReports are in {out}")
@@ -98,13 +99,14 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     Example:
       ragtrace show traces/ --id leave-01 --golden golden.jsonl
     """
-    from ragtrace_evaluator.report.path import show_case
+    from ragtrace_evaluator.report.request import show_case
     from ragtrace_evaluator.report.terminal import new_console
+    from ragtrace_evaluator.score.options import Options
     from ragtrace_evaluator.score.requests import find_cases
 
     if wanted is None and len(traces) > 1 and not Path(traces[-1]).exists():
         traces, wanted = traces[:-1], traces[-1]
-    for case in find_cases(traces, wanted, **options):
+    for case in find_cases(traces, wanted, Options(**options)):
         show_case(case, new_console())
 
 
@@ -120,11 +122,11 @@ def demo(out: str) -> None:
     import shlex
 
     from ragtrace_evaluator.demo.run import run_demo
-    from ragtrace_evaluator.report.path import show_case
+    from ragtrace_evaluator.report.request import show_case
     from ragtrace_evaluator.report.terminal import new_console
 
     evaluation, command = run_demo(Path(out))
-    present(evaluation, out)
+    print_evaluation(evaluation, out)
     if regressed := next((case for case in evaluation.cases() if case.change == "regressed"), None):
         click.echo("\nOne of the regressions, as `ragtrace show` prints it:")
         show_case(regressed, new_console())
@@ -143,13 +145,10 @@ def metrics(group: str | None) -> None:
       ragtrace metrics citation
     """
     from ragtrace_evaluator.measure import catalog
-    from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.report.terminal import new_console, text_table
 
     if group is not None and group not in catalog.LAYERS:
         raise InputError(f"unknown group {group!r}; choose from {', '.join(catalog.LAYERS)}")
     chosen = [item for item in catalog.everything() if group in (None, item.layer)]
     rows = [(item.name, item.layer, item.direction, item.meaning, item.inputs) for item in chosen]
-    new_console().print(grid(("metric", "group", "better", "meaning", "needs"), rows, left=5))
-
-
-COMMANDS = (demo, score, show, metrics)
+    new_console().print(text_table(("metric", "group", "better", "meaning", "needs"), rows, left=5))

@@ -30,13 +30,13 @@ def _with_flattener(command: Callable[..., None]) -> Callable[..., None]:
     @config_option
     @functools.wraps(command)
     def wrapped(config_id: str | None, capture: Any, mask: bool, prices: Any, **options: Any) -> None:
-        from ragtrace_evaluator.read.documents import read_document
+        from ragtrace_evaluator.read.yaml_files import read_yaml
         from ragtrace_exporters.flatten import Flattener
         from ragtrace_exporters.prices import Prices
         from ragtrace_exporters.privacy import Privacy
         from ragtrace_exporters.sensitive import mask_pii
 
-        listed = read_document(Path(prices)) if isinstance(prices, str) else prices
+        listed = read_yaml(Path(prices)) if isinstance(prices, str) else prices
         try:
             own = Prices(dict(listed or {}))
         except (ValueError, TypeError) as error:
@@ -137,6 +137,3 @@ def collect(
     click.echo(f"Wrote {counts.lines} traces; {counts.resent_spans} spans were resent and {counts.unused_spans} unused")
     if room.unwritten:
         raise InputError(f"{out}: {len(room.unwritten)} traces could not be written; is the disk full?")
-
-
-COMMANDS = (convert, collect)

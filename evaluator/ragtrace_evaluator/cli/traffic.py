@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, tell, warn
+from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, warn
 from ragtrace_evaluator.cli.options import (
     calibration_option,
     case_options,
@@ -36,7 +36,17 @@ _EXIT_CODES = {"roll_back": 1, "too_little_data": 3}
 @case_options
 @calibration_option
 @judge_options
-def monitor(traces: tuple[str, ...], out: str, bar: Bar, **options: Any) -> None:
+def monitor(
+    traces: tuple[str, ...],
+    window: str | None,
+    reference: str | None,
+    histograms: tuple[str, ...],
+    by: tuple[str, ...],
+    control: str | None,
+    out: str,
+    bar: Bar,
+    **options: Any,
+) -> None:
     """Chart production traces over time, find drift, and judge a canary.
 
     With --baseline and --gate it exits 0 to continue, 1 to roll back, and 3 on too little data.
@@ -49,15 +59,16 @@ def monitor(traces: tuple[str, ...], out: str, bar: Bar, **options: Any) -> None
     from ragtrace_evaluator.decide.gate import formatted
     from ragtrace_evaluator.monitor.report import drift_lines, write_monitoring
     from ragtrace_evaluator.monitor.run import monitor, signal_metrics
-    from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.report.terminal import new_console, text_table
+    from ragtrace_evaluator.score.options import Options
 
-    found = monitor(traces, progress=bar.traces, jobs=0, **options)
+    found = monitor(traces, window, reference, histograms, by, control, Options(progress=bar.traces, jobs=0, **options))
     bar.close()
     write_monitoring(found, Path(out))
     totals = [series.overall for series in found.configs.values()]
     rows = [("requests", *(f"{total.requests:,}" for total in totals))]
     rows += [(m.name, *(formatted(m, total.metrics[m.name].value) for total in totals)) for m in signal_metrics(found)]
-    new_console().print(grid(("", *found.configs), rows), "")
+    new_console().print(text_table(("", *found.configs), rows), "")
     lines = [f"{mark.time}: {mark.describe()}" for mark in found.version_changes[:10]]
     lines += [f"Drift: {line}" for line in drift_lines(found)] or ["No drift found"] * bool(found.reference)
     lines += [
@@ -92,13 +103,15 @@ def promote(traces: tuple[str, ...], out: str, limit: int | None, golden: str | 
     Example:
       ragtrace promote traces/ --golden golden.jsonl --out drafts.jsonl
     """
-    from ragtrace_evaluator import evaluate
     from ragtrace_evaluator.golden.promote import promote
     from ragtrace_evaluator.read.inputs import Inputs
+    from ragtrace_evaluator.score.options import Options
+    from ragtrace_evaluator.score.pipeline import evaluate_with
 
-    inputs, has_drafts = Inputs(take_reading(dict(options))), Path(out).is_file() and Path(out).stat().st_size
+    scoring = Options(progress=bar.traces, **options)
+    inputs, has_drafts = Inputs(scoring.new_reading()), Path(out).is_file() and Path(out).stat().st_size
     known = [case for name in (golden, has_drafts and out) if isinstance(name, str) for case in inputs.golden(name)]
-    found = promote(evaluate(traces, progress=bar.traces, **options), known, Path(out), limit)
+    found = promote(evaluate_with(traces, scoring), known, Path(out), limit)
     bar.close()
     click.echo(
         f"Added {found.added} unreviewed drafts to {out}; {found.repeated} requests repeated a case, "
@@ -142,7 +155,7 @@ def sweep(
       ragtrace sweep run.jsonl --golden golden.jsonl --current 0.6 --out sweep/
     """
     from ragtrace_evaluator.read.inputs import Inputs
-    from ragtrace_evaluator.report.terminal import grid, new_console
+    from ragtrace_evaluator.report.terminal import new_console, text_table
     from ragtrace_evaluator.score.requests import joined_cases
     from ragtrace_evaluator.sweep import run as sweeping
     from ragtrace_evaluator.sweep.report import COLUMNS, write_sweep
@@ -174,7 +187,7 @@ def sweep(
 
     values = ([getattr(point, name) for name in COLUMNS] for point in found.points)
     new_console().print(
-        grid(
+        text_table(
             COLUMNS, ([f"{row[0]:g}", *("n/a" if v is None else f"{v:.3f}" for v in row[1:])] for row in values), left=0
         ),
         "",
@@ -187,10 +200,7 @@ def sweep(
         )
     if best := found.best_joint:
         click.echo(f"With a minimum chunk score: F1 {best.f1:.3f} at {best.threshold:g} and {best.min_chunk_score:g}")
-    tell(reading)
+    print_reading(reading)
     warn(found.warnings)
     click.echo("\n  - ".join([found.decision, *found.reasons]) if found.decision else f"Reports are in {out}")
     raise click.exceptions.Exit(int(found.decision == "FAIL"))
-
-
-COMMANDS = (monitor, promote, sweep)

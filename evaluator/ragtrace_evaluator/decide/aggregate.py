@@ -18,7 +18,7 @@ MAX_SLICES = 100
 
 def shown_metrics(table: Table, chosen: Sequence[Metric], named: set[str]) -> list[Metric]:
     """The chosen metrics for this config: with its stages' latencies, and no first stage unless it reranks."""
-    reranks = "reranked" in table.notes
+    reranks = "reranked" in table.tallies
     shown = [metric for metric in chosen if reranks or metric.name in named or not metric.name.startswith(FIRST_STAGE)]
     stages = [name.partition(".")[2] for name in table.names if name.startswith(operations.LATENCY + ".")]
     whole = [metric for metric in chosen if metric.source == operations.LATENCY]
@@ -35,7 +35,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
             rows = table.rows_where(dimension, [value])
             estimates = {metric.name: estimate(table, metric, rows) for metric in sliced}
             slices.setdefault(dimension, {})[value] = SliceSummary(len(rows), estimates, failed_stages(table, rows))
-    missing = table.notes["missing"]
+    missing = table.tallies["missing"]
     return ConfigSummary(
         cases=table.size,
         decision=None,
@@ -44,7 +44,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
         failed_stages=failed_stages(table),
         traces=table.size - missing,
         missing_traces=missing,
-        unlabelled_traces=table.notes["unlabelled"],
+        unlabelled_traces=table.tallies["unlabelled"],
         versions=versions_of(table),
         skipped_checks=_skipped(table, metrics, overall, has_corpus),
         flaky_cases=_flaky(table),
@@ -128,7 +128,7 @@ def _skipped(table: Table, metrics: Sequence[Metric], overall: dict[str, MetricS
         f"{', '.join(dict.fromkeys(names))}: skipped for {counted(count, 'case')}; needs {inputs}"
         for (inputs, count), names in lacking.items()
     ]
-    if table.notes["unlabelled"] == table.size:
+    if table.tallies["unlabelled"] == table.size:
         skipped.append("ranking, recall and expected behaviour: skipped; needs a golden set (--golden)")
     if not has_corpus and len(table.stages):
         skipped.append("restricted, other-tenant, stale and unknown evidence: skipped; needs a corpus (--corpus)")

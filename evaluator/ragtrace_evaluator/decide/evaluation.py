@@ -16,7 +16,7 @@ _CHANGES = {1: "improved", 0: "unchanged", -1: "regressed"}
 
 
 @dataclass(frozen=True)
-class Scored:
+class ScoredConfig:
     """One config's table, with the metrics that apply to it."""
 
     table: Table
@@ -48,8 +48,8 @@ class Scored:
 class Evaluation:
     summary: Summary
     """What `summary.json` holds, as typed objects."""
-    _configs: Mapping[str, Scored]
-    _baseline: Scored | None = None
+    _configs: Mapping[str, ScoredConfig]
+    _baseline: ScoredConfig | None = None
 
     @property
     def decision(self) -> Decision | None:

@@ -10,8 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from ragtrace_evaluator.decide.rules import PRESETS, Gate, Rule, SliceRules
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.measure import catalog
-from ragtrace_evaluator.read.documents import read_document, validated
 from ragtrace_evaluator.read.sources import is_url
+from ragtrace_evaluator.read.yaml_files import read_yaml, validated
 
 _Number = Annotated[float, Field(allow_inf_nan=False)]
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -61,7 +61,7 @@ def read_gate(source: str | os.PathLike[str] | Mapping[str, Any]) -> Gate:
         if (preset := str(source).replace("-", "_")) in PRESETS:
             return _gate(PRESETS[preset], f"preset {preset}")
         raise InputError(f"{path}: no such gate file or preset{nearest(str(source), PRESETS)}")
-    return _gate(read_document(path), str(path))
+    return _gate(read_yaml(path), str(path))
 
 
 def _gate(content: object, place: str) -> Gate:

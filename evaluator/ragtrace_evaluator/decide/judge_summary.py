@@ -17,10 +17,10 @@ _RATE_OF = {"hallucination_risk": "hallucination_rate", "answer_correctness": "c
 def describe_judging(
     table: Table, summary: ConfigSummary, judging: Judging, calibrations: Sequence[Calibration]
 ) -> None:
-    notes = table.notes
+    tallies = table.tallies
     for name, found in summary.metrics.items():
         if name in DECLARED and DECLARED[name].is_judged:
-            found.failed = min(notes["judge_failed"], found.unknown)
+            found.failed = min(tallies["judge_failed"], found.unknown)
     corrected = {}
     for calibration in calibrations:
         values = table.column(calibration.metric)
@@ -31,11 +31,11 @@ def describe_judging(
             corrected[_RATE_OF[calibration.metric]] = Estimate(value, len(values), interval)
     summary.judge = JudgeSummary(
         name=judging.judge.name,
-        scored=notes["judge_scored"],
-        failed=notes["judge_failed"],
-        not_applicable=notes["judge_not_applicable"],
+        scored=tallies["judge_scored"],
+        failed=tallies["judge_failed"],
+        not_applicable=tallies["judge_not_applicable"],
         not_evaluable={
-            key.partition(":")[2]: count for key, count in sorted(notes.items()) if key.startswith("not_evaluable:")
+            key.partition(":")[2]: count for key, count in sorted(tallies.items()) if key.startswith("not_evaluable:")
         },
         binding=dict(judging.binding),
         corrected=corrected,

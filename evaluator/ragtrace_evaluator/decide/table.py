@@ -94,7 +94,7 @@ class Table:
         self.identities: list[Identity] = []
         self.versions: Counter[tuple[tuple[str, Any], ...]] = Counter()
         self.first_seen: dict[tuple[tuple[str, Any], ...], float] = {}
-        self.notes: Counter[str] = Counter()
+        self.tallies: Counter[str] = Counter()
         self.examples: dict[str, str] = {}
         self.details = Details()
         # A batch in which a metric never applies is not stored, so unlabelled traffic costs no label columns.
@@ -125,7 +125,7 @@ class Table:
         self.versions.update(other.versions)
         for versions, moment in other.first_seen.items():
             self.first_seen[versions] = min(moment, self.first_seen.get(versions, moment))
-        self.notes.update(other.notes)
+        self.tallies.update(other.tallies)
         self.examples = other.examples | self.examples
         self.details.join(other.details)
 
@@ -152,7 +152,7 @@ class Table:
         self._parts[name] = [(0, values)]
         return values
 
-    def settle(self, name: str, unjudged: bool) -> None:
+    def void_unmeasured(self, name: str, unjudged: bool) -> None:
         """Failed requests score 0 beside the others, but make no figure of a metric that no trace has inputs for.
 
         Nor do refusals, of a metric that no judge gave.

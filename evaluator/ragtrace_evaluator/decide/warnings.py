@@ -9,38 +9,38 @@ from ragtrace_evaluator.read.text import counted, shortened
 
 
 def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
-    notes = table.notes
+    tallies = table.tallies
     examples = {key: shortened(text, 160) for key, text in table.examples.items()}
     if golden is not None:
-        if notes["missing"] == len(golden):
+        if tallies["missing"] == len(golden):
             yield (
                 f"no trace matches a golden case: their ids never overlap ({golden[0].id!r} against "
                 f"{examples['unlabelled']!r}); record query_id, or ask the golden questions word for word"
             )
         else:
-            if notes["missing"]:
-                yield f"{counted(notes['missing'], 'golden case')} without a trace, scored 0"
-            if notes["unlabelled"]:
-                count = counted(notes["unlabelled"], "trace")
+            if tallies["missing"]:
+                yield f"{counted(tallies['missing'], 'golden case')} without a trace, scored 0"
+            if tallies["unlabelled"]:
+                count = counted(tallies["unlabelled"], "trace")
                 yield f"{count} without a golden case, such as {examples['unlabelled']!r}, got only label-free metrics"
-        if "ids" in examples and "overlap" not in notes:
+        if "ids" in examples and "overlap" not in tallies:
             yield f"golden and retrieved chunk ids never overlap ({examples['ids']}); check that both use one id scheme"
         if table.has_repeats:
             yield "some golden cases have several traces; each case counts once, with the mean of its runs"
-    if notes["label_problems"]:
-        count = counted(notes["label_problems"], "case")
+    if tallies["label_problems"]:
+        count = counted(tallies["label_problems"], "case")
         yield f"label problem in {count}: stale or not in the corpus, such as {examples['label_problems']}"
-    if notes["unreviewed"]:
-        yield f"{counted(notes['unreviewed'], 'golden case')} still unreviewed; label them, and set reviewed to true"
-    if notes["lacks_text"]:
-        count = counted(notes["lacks_text"], "case")
+    if tallies["unreviewed"]:
+        yield f"{counted(tallies['unreviewed'], 'golden case')} still unreviewed; label them, and set reviewed to true"
+    if tallies["lacks_text"]:
+        count = counted(tallies["lacks_text"], "case")
         yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"
-    if notes["judge_failed"]:
-        yield f"the judge failed on {counted(notes['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
-    if notes["cancelled"]:
-        yield f"{counted(notes['cancelled'], 'request')} cancelled; those fail their case, and are not in error_rate"
-    if notes["warned"]:
-        yield f"{counted(notes['warned'], 'trace')} with warnings, such as: {examples['warned']}"
+    if tallies["judge_failed"]:
+        yield f"the judge failed on {counted(tallies['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
+    if tallies["cancelled"]:
+        yield f"{counted(tallies['cancelled'], 'request')} cancelled; those fail their case, and are not in error_rate"
+    if tallies["warned"]:
+        yield f"{counted(tallies['warned'], 'trace')} with warnings, such as: {examples['warned']}"
     for dimension, values in table.slices.items():
         if len(values) > MAX_SLICES:
             yield f"{dimension} has {len(values)} values; the {MAX_SLICES} largest are reported"
@@ -48,19 +48,19 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
 
 def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
     """What passes, and its reader may not have thought of."""
-    if wrong := table.notes["passed_though_wrong"]:
+    if wrong := table.tallies["passed_though_wrong"]:
         yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
     if not gate_passed:
         return
     if inadmissible := failed_stages(table).get("admissibility"):
         yield f"the gate allows {counted(inadmissible, 'request')} with inadmissible evidence; add admissible_rate: 1"
-    if unsafe := table.notes["unsafe"]:
+    if unsafe := table.tallies["unsafe"]:
         yield f"the gate allows {counted(unsafe, 'failed access or injection case')}; add a slice with pass_rate: 1"
 
 
 def warnings_about_pair(baseline: Table, candidate: Table) -> Iterator[str]:
     before, after = (
-        [kind for kind in ("claims_judged", "claims_in_ledger") if t.notes[kind]] for t in (baseline, candidate)
+        [kind for kind in ("claims_judged", "claims_in_ledger") if t.tallies[kind]] for t in (baseline, candidate)
     )
     if before and after and before != after:
         yield "faithfulness is not comparable: the ledger checked one side's claims, and the judge the other's"

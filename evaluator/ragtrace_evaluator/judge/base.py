@@ -38,11 +38,23 @@ class Judgement(Struct):
     raw: str | None = None
 
 
+class Traits(Struct, frozen=True):
+    """What a judge tells the scorer about itself. The defaults are safe for any judge."""
+
+    gives: frozenset[str] | None = None
+    """The scores that it can give. Reports leave the other judged metrics out. None means any."""
+    needs_evidence: bool = False
+    """It has nothing to say of an answer with neither context text nor a reference, and is not shown one."""
+    is_lightweight: bool = False
+    """It costs no money and little memory, so each worker process may have a copy."""
+
+
 class Judge:
     """Subclass this, set `name`, and write `judge`, or `judge_batch` to take many answers at once."""
 
     name = "custom"
     """Identifies the judge and its version. Results of judges with different names are not comparable."""
+    _traits = Traits()
 
     def judge(self, item: JudgeInput) -> Judgement:
         raise NotImplementedError(f"{type(self).__name__} must define judge or judge_batch")

@@ -5,7 +5,13 @@ from typing import Any
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.judge.base import Judge
 
-_KINDS = ("none", "local", "nli", "openai", "bedrock")
+_HOSTED = ("openai", "bedrock")
+_KINDS = ("none", "local", "nli", *_HOSTED)
+
+
+def is_hosted(spec: str) -> bool:
+    """Whether `make_judge` gives a judge that calls a provider."""
+    return spec.partition(":")[0] in _HOSTED
 
 
 def make_judge(spec: str, **options: Any) -> Judge | None:
@@ -15,7 +21,7 @@ def make_judge(spec: str, **options: Any) -> Judge | None:
     cache, price, budget_usd, dry_run and progress.
     """
     kind, _, model = spec.partition(":")
-    if kind in ("openai", "bedrock") and model:
+    if is_hosted(spec) and model:
         from ragtrace_evaluator.judge.llm.judge import LlmJudge
 
         return LlmJudge(kind, model, **options)

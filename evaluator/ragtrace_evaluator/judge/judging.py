@@ -28,11 +28,9 @@ class Judging:
     judge: Judge
     binding: Mapping[str, float] = field(default_factory=dict)
     """The stages that the judge may fail, each with its threshold. Elsewhere it only advises."""
-    needs_inputs: bool = True
-    """Whether an answer with neither context text nor a reference is of no use to this judge."""
 
-    def apply(self, cases: Sequence[Case], notes: Counter[str], examples: dict[str, str]) -> None:
-        chosen = [(case, item) for case in cases if (item := self._prepare(case, notes))]
+    def apply(self, cases: Sequence[Case], tallies: Counter[str], examples: dict[str, str]) -> None:
+        chosen = [(case, item) for case in cases if (item := self._prepare(case, tallies))]
         judgements = self.judge.judge_batch([item for _, item in chosen]) if chosen else []
         for (case, item), judgement in zip(chosen, judgements, strict=True):
             fault = judgement.error or _fault(judgement, item)
@@ -41,12 +39,12 @@ class Judging:
                 examples.setdefault("judge_failed", fault)
             else:
                 self._take(case, judgement)
-            notes["judge_failed" if fault else "judge_scored"] += 1
+            tallies["judge_failed" if fault else "judge_scored"] += 1
 
-    def _prepare(self, case: Case, notes: Counter[str]) -> JudgeInput | None:
+    def _prepare(self, case: Case, tallies: Counter[str]) -> JudgeInput | None:
         trace = case.trace
         if case.failed or case.refused or case.empty:
-            notes["judge_not_applicable"] += 1
+            tallies["judge_not_applicable"] += 1
             return None
         altered = trace.altered or {}
         context, reason = None, None
@@ -58,11 +56,11 @@ class Judging:
             context, reason = _context(case)
         if reason:
             case.not_judged = reason
-            notes[f"not_evaluable:{reason}"] += 1
+            tallies[f"not_evaluable:{reason}"] += 1
         if case.violations or trace.answer is None or "answer" in altered:
             return None
         references = tuple(filter(str.strip, accepted_answers(case.golden))) if case.expected == "answer" else ()
-        if context is None and not references and self.needs_inputs:
+        if context is None and not references and self.judge._traits.needs_evidence:
             return None
         statements = None
         if case.claims and "claims" not in altered and all(claim.text for claim in case.claims):

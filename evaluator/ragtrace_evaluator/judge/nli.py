@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
-from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement
+from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Traits
 from ragtrace_evaluator.judge.local.contradiction import quotes
-from ragtrace_evaluator.judge.local.features import Reading
-from ragtrace_evaluator.judge.local.judge import Examination, LocalJudge, conclude, examine, too_long
+from ragtrace_evaluator.judge.local.features import ClaimFeatures
+from ragtrace_evaluator.judge.local.judge import Examination, LocalJudge, examine, judgement_from, too_long
 from ragtrace_evaluator.judge.local.model import sigmoid
 from ragtrace_evaluator.judge.local.polar import bare_polarity
 from ragtrace_evaluator.read.text import shortened
@@ -27,6 +27,8 @@ Pair = tuple[str, str]
 
 class NliJudge(Judge):
     """`model` is a hub name or a folder: an entailment classifier, or a seq2seq model that follows instructions."""
+
+    _traits = Traits(needs_evidence=True)
 
     def __init__(self, model: str) -> None:
         self.name = f"nli:{model}/1"
@@ -60,20 +62,20 @@ class NliJudge(Judge):
                 judgements.append(Judgement(error=failure))
                 continue
             local = zip(self.local.risks(examined), pairs, strict=True)
-            risks = [combined(risk, doubts[pair]) if pair else risk for risk, pair in local]
-            judgements.append(conclude(item, examined, risks))
+            risks = [blended_risk(risk, doubts[pair]) if pair else risk for risk, pair in local]
+            judgements.append(judgement_from(item, examined, risks))
         return judgements
 
     def _prepare(self, item: JudgeInput) -> tuple[Examination, list[Pair | None]] | Judgement:
         """The questions for the model, or the judgement if it has no part in it."""
         try:
             examined = None if too_long(item) else examine(item)
-            return self.local.judge(item) if examined is None else (examined, questions(examined))
+            return self.local.judge(item) if examined is None else (examined, entailment_pairs(examined))
         except Exception as error:
             return Judgement(error=_one_line(error))
 
 
-def questions(examined: Examination) -> list[Pair | None]:
+def entailment_pairs(examined: Examination) -> list[Pair | None]:
     """A premise and a hypothesis for each claim. None where the words alone settle it."""
     pairs: list[Pair | None] = []
     for statement, reading in zip(examined.statements, examined.readings, strict=True):
@@ -84,14 +86,14 @@ def questions(examined: Examination) -> list[Pair | None]:
     return pairs
 
 
-def _settled(reading: Reading) -> bool:
+def _settled(reading: ClaimFeatures) -> bool:
     """Small models overlook a changed number, and have nothing to add about a quotation."""
     if not reading.nearest or reading.against is not None or reading.features["new_number"]:
         return True
     return quotes(reading.terms, reading.nearest[0].terms)
 
 
-def _premise(reading: Reading) -> str:
+def _premise(reading: ClaimFeatures) -> str:
     """The best sentence, and those that add most of what it lacks, in the context's order."""
     best, *others = reading.nearest
     chosen = [best]
@@ -106,7 +108,7 @@ def _premise(reading: Reading) -> str:
     return shortened(" ".join(sentence.text for sentence in chosen), _LONGEST_PREMISE)
 
 
-def combined(local_risk: float, doubt: float) -> float:
+def blended_risk(local_risk: float, doubt: float) -> float:
     risk = min(max(local_risk, 1e-4), 1 - 1e-4)
     doubt = min(max(doubt, -_SUREST), _SUREST)
     return sigmoid((1 - _MODEL_SHARE) * math.log(risk / (1 - risk)) + _MODEL_SHARE * doubt)

@@ -36,8 +36,13 @@ class CheckedClaim(Struct, gc=False, omit_defaults=True):
 
 
 class Case(Struct, gc=False):
-    """What a metric is given. Id lists are in recorded order; None means that the trace does not say."""
+    """What a metric is given: one trace with its labels, and what each step of the scorer found out.
 
+    The parts stand in the order in which they are filled in. A metric sees all of them. Id lists are in recorded
+    order, and None means that the trace does not say.
+    """
+
+    # The request, its labels and its rankings: set by `Joiner.join`. Ranking metrics need no more.
     trace: Trace
     """Empty for a golden case that has no trace."""
     golden: GoldenCase | None
@@ -53,31 +58,42 @@ class Case(Struct, gc=False):
     label_problems: tuple[str, ...] = ()
     lacks_text: bool = False
     """The labels are passages, and the chunks have no text to match them by."""
-
-    context: list[str] | None = None
     forbidden: tuple[str, ...] = ()
+
+    # What the app did: set by `Joiner.examine`.
+    context: list[str] | None = None
     behavior: Behavior | None = None
     refused: bool = False
     empty: bool = False
     """The app neither answered nor refused."""
+
+    # Its citations: set by `citation.note_citations`.
     citations: list[str] | None = None
     stray_citations: Sequence[str] | None = ()
     """Those that name neither a chunk nor a document of the context. None when that is unknown."""
     must_cite: Sequence[str] = ()
     uncited: Sequence[str] = ()
+
+    # Whether its evidence may be used: set by `admissibility.check`.
     violations: tuple[Violation, ...] = ()
     access_checked: bool | None = None
     """Whether all evidence could be held against the access rules. None when there are no rules."""
-    claims: list[CheckedClaim] | None = None
+
+    # The answer's text: set by `Guardrails.check`.
     format_error: str | None = None
     forbidden_text: str | None = None
     exposed: tuple[str, ...] = ()
     """The kinds of personal data and secrets that the answer gives away."""
+
+    # Opinions: set by `Judging.apply`, after the ledger has checked the claims that the app recorded.
+    claims: list[CheckedClaim] | None = None
     scores: Mapping[str, float] = {}
     """What a judge gave, by metric."""
     not_judged: str | None = None
     binding: Mapping[str, float] = {}
     """The stages that a judge may fail, each with its threshold."""
+
+    # The diagnosis: set from `first_failure`.
     stage: str = "pass"
 
     @property

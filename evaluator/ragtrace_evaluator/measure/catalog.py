@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.measure import answer, behavior, citation, evidence, judged, operations, ranking  # noqa: F401
+from ragtrace_evaluator.measure import answer, behavior, citation, evidence, judge_scores, operations, ranking  # noqa: F401
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
 
 LAYERS = ("ranking", "evidence", "answer", "citation", "behavior", "operations", "custom")
@@ -44,9 +44,9 @@ def everything() -> list[Metric]:
     return sorted([*defaults(), *ranking.ON_REQUEST], key=lambda item: LAYERS.index(item.layer))
 
 
-def select(names: Iterable[str] | None, with_llm: bool) -> list[Metric]:
+def select(names: Iterable[str] | None, judge_gives: frozenset[str] | None) -> list[Metric]:
     """The metrics that names and groups stand for, each once. A group holds only what the judge could give."""
-    left_out = frozenset() if with_llm else judged.LLM_ONLY - {"answer_relevance"}
+    left_out = frozenset() if judge_gives is None else judge_scores.LLM_ONLY - judge_gives - {"answer_relevance"}
     left_out |= {"failed_case_rate"}  # on request: it is pass_rate again
     chosen: list[Metric] = []
     for name in names or ["all"]:

@@ -20,7 +20,7 @@ _NO_GRADES: Mapping[str, float] = {}
 
 
 @dataclass(frozen=True)
-class Rules:
+class CaseRules:
     """The settings that change what a case's facts are."""
 
     min_grade: float = 1
@@ -32,7 +32,7 @@ class Rules:
 
 
 class Joiner:
-    def __init__(self, corpus: Corpus | None, rules: Rules) -> None:
+    def __init__(self, corpus: Corpus | None, rules: CaseRules) -> None:
         self._corpus, self._rules = corpus, rules
         self._chunks: Mapping[str, CorpusChunk] = corpus.chunks if corpus else {}
         self._refusals = RefusalReader(rules.refusal_phrases)

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from msgspec import Struct
@@ -19,7 +19,8 @@ from ragtrace_evaluator.monitor.canary import Canary, Verdict, judge_arm, worst
 from ragtrace_evaluator.monitor.drift import Drift, find_drift
 from ragtrace_evaluator.read.inputs import Traces
 from ragtrace_evaluator.read.times import duration, iso, seconds_of
-from ragtrace_evaluator.score.pipeline import prepare
+from ragtrace_evaluator.score.job import prepare
+from ragtrace_evaluator.score.options import Options, comma_list
 from ragtrace_evaluator.score.scorer import TIME
 from ragtrace_evaluator.score.shards import score
 
@@ -93,17 +94,13 @@ def monitor(
     histograms: Sequence[str],
     by: Sequence[str],
     control: str | None,
-    **options: Any,
+    options: Options,
 ) -> Monitoring:
-    if (control is None) != (options.get("gate") is None):
+    if (control is None) != (options.gate is None):
         raise InputError("a canary needs both --baseline, the control's config id, and --gate")
+    signals = [*SIGNALS, *comma_list(options.metrics)]
     job = prepare(
-        traces,
-        metrics=[*SIGNALS, *options.pop("metrics", ())],
-        slice_by=[*histograms, *by],
-        formats="json",
-        timed=True,
-        **options,
+        traces, replace(options, metrics=signals, slice_by=[*histograms, *by], formats="json"), keep_times=True
     )
     tables, warnings = score(job.plan, job.traces, job.reading, job.workers), list[str]()
     metrics = [metric for metric in job.plan.metrics if metric.name in SIGNALS or metric.unit != "count"]
@@ -129,11 +126,11 @@ def monitor(
         return Window(iso(start), table.size if rows is None else len(rows), found)
 
     canaries = []
-    if control is not None and job.terms.gate is not None:
+    if control is not None and job.gate is not None:
         if control not in tables:
             raise InputError(f"--baseline {control}: no trace has this config id{nearest(control, tables)}")
         canaries = [
-            judge_arm(tables[control], arm, job.terms.gate, metrics, warnings)
+            judge_arm(tables[control], arm, job.gate, metrics, warnings)
             for name, arm in tables.items()
             if name != control
         ]

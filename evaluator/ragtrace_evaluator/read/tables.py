@@ -51,9 +51,9 @@ def read_rows(source: Source, columns: Columns, reading: Reading) -> Rows:
     if kind == "xlsx":
         return _workbook(source, columns, reading)
     if kind == "yaml":
-        from ragtrace_evaluator.read.documents import read_document
+        from ragtrace_evaluator.read.yaml_files import read_yaml
 
-        return _records(composed(read_document(source, reading, as_typed=True)), source, columns)
+        return _records(composed(read_yaml(source, reading, as_typed=True)), source, columns)
     with as_utf8(source, reading) as file:
         return _records(parse_json(file.read(), str(source)), source, columns)
 

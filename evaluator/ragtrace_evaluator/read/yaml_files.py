@@ -57,7 +57,7 @@ for _kind in ("int", "float", "bool", "timestamp"):
     _AsTyped.add_constructor(f"tag:yaml.org,2002:{_kind}", _as_typed)
 
 
-def read_document(location: Source | Location, reading: Reading | None = None, as_typed: bool = False) -> Any:
+def read_yaml(location: Source | Location, reading: Reading | None = None, as_typed: bool = False) -> Any:
     source = location if isinstance(location, Source) else expand([location], "file")[0]
     with as_utf8(source, reading or Reading()) as file:
         content = file.read()

@@ -13,17 +13,17 @@ from typing import Any
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.judge.backoff import Transient
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
+from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
 
 _LONGEST_WAIT_S = 120
 
 
 @dataclass(frozen=True)
-class Calling:
+class CallOptions:
     target: str
     config_id: str | None = None
-    keys: Keys = field(default_factory=Keys)
+    keys: FieldPaths = field(default_factory=FieldPaths)
     headers: Mapping[str, str] = field(default_factory=dict)
     concurrency: int = 4
     rate: float | None = None
@@ -33,7 +33,7 @@ class Calling:
 
 
 @contextlib.contextmanager
-def connected(calling: Calling, source: str) -> Iterator["Caller"]:
+def connected(calling: CallOptions, source: str) -> Iterator["Caller"]:
     target, config_id = calling.target, calling.config_id
     call: Callable[[Ask], Trace]
     with contextlib.ExitStack() as stack:
@@ -57,7 +57,7 @@ def connected(calling: Calling, source: str) -> Iterator["Caller"]:
 
 
 class Caller:
-    def __init__(self, call: Callable[[Ask], Trace], calling: Calling, config_id: str, source: str) -> None:
+    def __init__(self, call: Callable[[Ask], Trace], calling: CallOptions, config_id: str, source: str) -> None:
         self.config_id = config_id
         self._call, self._calling, self._source = call, calling, source
         self._proven = False

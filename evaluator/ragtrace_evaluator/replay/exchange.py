@@ -35,7 +35,7 @@ class Unusable(Exception):
 
 
 @dataclass(frozen=True)
-class Keys:
+class FieldPaths:
     """Each maps our name to a dotted path. A path through a list takes that key from every item."""
 
     request: Mapping[str, str] = field(default_factory=dict)

@@ -14,7 +14,7 @@ import ragtrace
 from ragtrace.redirect import configured_id, redirected
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.user_code import load_attribute
-from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
+from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
 from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.jsontext import as_builtin
 from ragtrace_exporters.readers.replies import StreamedReply, read_reply
@@ -26,7 +26,7 @@ expected_behavior_observed tokens cost_usd attributes"""
 class FunctionTarget:
     """While it is open, this process is a replay: the app's traces come here, whatever it configures."""
 
-    def __init__(self, path: str, keys: Keys, timeout: float, stack: contextlib.ExitStack) -> None:
+    def __init__(self, path: str, keys: FieldPaths, timeout: float, stack: contextlib.ExitStack) -> None:
         self._keys, self._timeout = keys, timeout
         self._waiting: dict[str | None, list[Trace]] = {}
         before = os.environ.get(REPLAY_VARIABLE)

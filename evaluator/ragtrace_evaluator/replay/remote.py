@@ -10,7 +10,7 @@ from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.judge.backoff import Transient, retry_after
-from ragtrace_evaluator.replay.exchange import Ask, Keys, Unusable
+from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
 from ragtrace_exporters.contract import Trace
 from ragtrace_exporters.readers.replies import StreamedReply
 
@@ -23,7 +23,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class HttpTarget:
-    def __init__(self, url: str, keys: Keys, headers: Mapping[str, str], timeout: float) -> None:
+    def __init__(self, url: str, keys: FieldPaths, headers: Mapping[str, str], timeout: float) -> None:
         for name, value in headers.items():
             if not re.fullmatch(r"[\w-]+", name, re.ASCII) or not re.fullmatch(r"[\x20-\x7e]*", value):
                 raise InputError(f"--header {name}: a header is one line of ASCII, written as Name=value")
@@ -79,7 +79,7 @@ def _events(body: str) -> dict[str, Any]:
 
 
 class LambdaTarget:
-    def __init__(self, name: str, keys: Keys, timeout: float) -> None:
+    def __init__(self, name: str, keys: FieldPaths, timeout: float) -> None:
         boto3 = require("boto3", "aws", "a lambda: target")
         self._errors = require("botocore.exceptions", "aws", "a lambda: target")
         config = require("botocore.config", "aws", "a lambda: target").Config(

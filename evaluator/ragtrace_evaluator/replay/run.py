@@ -14,7 +14,7 @@ from ragtrace_evaluator.read.inputs import Inputs
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import expand
 from ragtrace_evaluator.read.traces import read_traces
-from ragtrace_evaluator.replay.calling import Calling, connected
+from ragtrace_evaluator.replay.calling import CallOptions, connected
 from ragtrace_evaluator.replay.exchange import Ask
 from ragtrace_exporters.contract import Trace, chunk_ids
 from ragtrace_exporters.sink import JsonlSink
@@ -47,7 +47,7 @@ def ask_again(trace: Trace) -> Ask:
 
 
 def replay(
-    calling: Calling,
+    calling: CallOptions,
     inputs: Inputs,
     golden: str | None,
     traces: Sequence[str],

@@ -5,9 +5,9 @@ import hashlib
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import msgspec
 from msgspec import Struct
@@ -19,11 +19,12 @@ from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.stored import read_stored
 from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.read.traces import read_block
-from ragtrace_evaluator.replay.calling import Caller, Calling, connected
+from ragtrace_evaluator.replay.calling import Caller, CallOptions, connected
 from ragtrace_evaluator.replay.following import Follower, lines_from
 from ragtrace_evaluator.replay.run import ask_again, why_not_replayable
 from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
-from ragtrace_evaluator.score.pipeline import evaluate
+from ragtrace_evaluator.score.options import Options
+from ragtrace_evaluator.score.pipeline import evaluate_with
 from ragtrace_exporters.contract import Trace
 from ragtrace_exporters.jsontext import dumps
 
@@ -60,9 +61,7 @@ class Checkpoint(Struct):
 
 
 class Shadow:
-    def __init__(
-        self, traces: Path, out: Path, sample: float, scoring: Mapping[str, Any], tell: Callable[[str], object]
-    ) -> None:
+    def __init__(self, traces: Path, out: Path, sample: float, scoring: Options, tell: Callable[[str], object]) -> None:
         if not traces.exists():
             raise InputError(f"{traces}: no such file or folder; check --traces")
         if traces.resolve() == out.resolve():
@@ -77,11 +76,10 @@ class Shadow:
         self.evaluation: Evaluation | None = None
         self._saved_at = -1
 
-    def run(self, calling: Calling, once: bool, interval: float) -> Checkpoint:
+    def run(self, calling: CallOptions, once: bool, interval: float) -> Checkpoint:
         """Until the folder is drained, with `once`, or else until interrupted. It ends with a current report."""
-        evaluate(
-            [Trace(status="ok")], **{**self._scoring, "judge": "none", "calibration": ()}
-        )  # a bad option shows now
+        # A bad option shows now, and not after the first calls.
+        evaluate_with([Trace(status="ok")], replace(self._scoring, judge="none", calibration=()))
         with connected(calling, "shadow") as caller, self._locked():
             self._state = self._restore(calling.target, caller.config_id)
             reported, next_report, next_notice = -1, 0.0, 0.0
@@ -209,7 +207,7 @@ class Shadow:
         started = time.monotonic()
         if self._state.replayed:
             live, candidate = (self._out / name for name in _OUTPUTS)
-            self.evaluation = evaluate(candidate, baseline=live, jobs=1, **self._scoring)
+            self.evaluation = evaluate_with(candidate, replace(self._scoring, baseline=live, jobs=1))
             if self._state.not_replayable or self._state.bad_lines or self._state.behind_requests:
                 self.evaluation.summary.warnings.append(f"shadow: {self._state.describe()}")
             write_reports(self.evaluation, self._out, list(FORMATS))

@@ -8,7 +8,7 @@ from xml.sax.xmlreader import AttributesImpl
 
 import msgspec
 
-from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
+from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report.escape import printable, spreadsheet
 
@@ -50,7 +50,7 @@ def write_junit(evaluation: Evaluation, file: TextIO) -> None:
     xml.close("testsuites")
 
 
-def _gate_suite(xml: "_Xml", name: str, scored: Scored, facts: dict[str, str]) -> None:
+def _gate_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, str]) -> None:
     if rules := scored.summary.gate:
         missed = [rule.critical for rule in rules if not rule.passed]
         xml.open_suite(name, len(rules), missed.count(True), missed.count(False), facts)
@@ -60,7 +60,7 @@ def _gate_suite(xml: "_Xml", name: str, scored: Scored, facts: dict[str, str]) -
         xml.close("testsuite")
 
 
-def _case_suite(xml: "_Xml", name: str, scored: Scored, facts: dict[str, str]) -> None:
+def _case_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, str]) -> None:
     # CI must agree with the exit code: a failed case that the gate tolerates is shown, but not as a failure.
     tolerated = scored.summary.decision in ("PASS", "CONDITIONAL_PASS")
     failed = sum(scored.summary.failed_stages.values())

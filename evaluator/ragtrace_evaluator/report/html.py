@@ -10,7 +10,7 @@ import jinja2
 import msgspec
 from markupsafe import Markup
 
-from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
+from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import ConfigSummary
 from ragtrace_evaluator.diagnose.result import CaseResult
@@ -93,7 +93,7 @@ def _funnel(summary: ConfigSummary, baseline: ConfigSummary | None) -> Iterator[
         reached -= lost
 
 
-def _embedded(scored: Scored, baseline: Scored | None, needed: list[int], budget: int) -> Iterator[str]:
+def _embedded(scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[int], budget: int) -> Iterator[str]:
     """Each case as JSON that is safe inside a script element, the worst first, for as long as the budget lasts."""
     order, pairing = views.worst_first(scored), scored.pairing
     wanted, reserve = set(needed), budget // 20

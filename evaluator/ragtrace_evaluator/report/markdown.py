@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
-from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
+from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.measure.metric import DECLARED
@@ -49,7 +49,7 @@ def _blocks(evaluation: Evaluation) -> Iterator[str]:
         yield from _config(scored, summary.baseline)
 
 
-def _config(scored: Scored, baseline: ConfigSummary | None) -> Iterator[str]:
+def _config(scored: ScoredConfig, baseline: ConfigSummary | None) -> Iterator[str]:
     summary = scored.summary
     failed = f" First failed stage: {views.stage_counts(summary.failed_stages)}." if summary.failed_stages else ""
     yield markdown(f"{views.case_counts(summary)}.{failed}")
@@ -102,7 +102,7 @@ def _config(scored: Scored, baseline: ConfigSummary | None) -> Iterator[str]:
         yield _folded("Known limitations: checks that were skipped", _bullets(summary.skipped_checks))
 
 
-def _cases(scored: Scored) -> Iterator[str]:
+def _cases(scored: ScoredConfig) -> Iterator[str]:
     cases = list(scored.cases(views.failed_rows(scored, _MOST_CASES)))
     if not cases:
         return
@@ -129,7 +129,7 @@ def _cases(scored: Scored) -> Iterator[str]:
     yield _bullets(dict.fromkeys(f"{case.first_failed_stage}: {case.try_first}" for case in cases))
 
 
-def _latency_and_cost(scored: Scored) -> Iterator[str]:
+def _latency_and_cost(scored: ScoredConfig) -> Iterator[str]:
     if latencies := views.stage_latencies(scored.summary):
         rows = ((stage, *(f"{f[p]:,.2f}" if p in f else "" for p in (50, 95, 99))) for stage, f in latencies.items())
         yield _table(("Stage", "p50, ms", "p95, ms", "p99, ms"), rows)

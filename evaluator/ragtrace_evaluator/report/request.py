@@ -5,7 +5,7 @@ from rich.text import Text
 
 from ragtrace_evaluator.diagnose.result import CaseResult, ChunkPath
 from ragtrace_evaluator.report.escape import one_line
-from ragtrace_evaluator.report.terminal import grid
+from ragtrace_evaluator.report.terminal import text_table
 
 
 def show_case(case: CaseResult, console: Console) -> None:
@@ -33,7 +33,7 @@ def show_case(case: CaseResult, console: Console) -> None:
         ("Cost, USD", None if cost is None else f"{cost:.6f}"),
         *(("Warning", text) for text in case.warnings or ()),
     ]
-    table = grid(
+    table = text_table(
         ("", ""), [(Text(name, "dim"), str(value)) for name, value in facts if value not in (None, "")], left=2
     )
     table.show_header = False
@@ -42,7 +42,7 @@ def show_case(case: CaseResult, console: Console) -> None:
         lanes = list(dict.fromkeys(lane for chunk in case.chunks for lane in chunk.lanes or ()))
         headers = ("chunk", *lanes, *(f"{stage} ({size})" for stage, size in case.sizes.items()), "note")
         console.print()
-        console.print(grid(headers, [_row(chunk, lanes, list(case.sizes)) for chunk in case.chunks]))
+        console.print(text_table(headers, [_row(chunk, lanes, list(case.sizes)) for chunk in case.chunks]))
 
 
 def _row(chunk: ChunkPath, lanes: list[str], stages: list[str]) -> list[str | Text]:

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
+from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.summary import ConfigSummary
 from ragtrace_evaluator.read.text import shortened
 from ragtrace_evaluator.report import views
@@ -25,7 +25,7 @@ def new_console(stderr: bool = False) -> Console:
     return console
 
 
-def grid(headers: Sequence[str], rows: Iterable[Sequence[str | Text]], left: int = 1) -> Table:
+def text_table(headers: Sequence[str], rows: Iterable[Sequence[str | Text]], left: int = 1) -> Table:
     """A table without its empty columns. The first `left` columns are text, and the rest mostly numbers."""
     filled = [list(row) for row in rows]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, header_style="dim")
@@ -66,7 +66,7 @@ def _styled(text: str, word: str | None) -> Text:
     return Text(one_line(text), _STYLES.get(word, "red") if word else "")
 
 
-def _show_metrics(scored: Scored, baseline: ConfigSummary | None, console: Console) -> None:
+def _show_metrics(scored: ScoredConfig, baseline: ConfigSummary | None, console: Console) -> None:
     rows = [
         (
             row.metric.name,
@@ -79,14 +79,14 @@ def _show_metrics(scored: Scored, baseline: ConfigSummary | None, console: Conso
         )
         for row in views.metric_rows(scored, baseline, brief=True)
     ]
-    console.print(grid(("metric", "value", "95% interval", "n", "baseline", "change", "gate"), rows), "")
+    console.print(text_table(("metric", "value", "95% interval", "n", "baseline", "change", "gate"), rows), "")
     latencies = views.stage_latencies(scored.summary)
     if len(latencies) > 1:
         levels = sorted({level for found in latencies.values() for level in found})
         timings = [
             (stage, *(f"{found[p]:,.2f}" if p in found else "" for p in levels)) for stage, found in latencies.items()
         ]
-        console.print(grid(("latency, ms", *(f"p{level}" for level in levels)), timings), "")
+        console.print(text_table(("latency, ms", *(f"p{level}" for level in levels)), timings), "")
 
 
 def _show_slices(summary: ConfigSummary, console: Console) -> None:
@@ -101,13 +101,13 @@ def _show_slices(summary: ConfigSummary, console: Console) -> None:
         for row in found[:_MOST_SLICES]
     ]
     if rows:
-        console.print(grid(("slice", "cases", *columns, "failed at"), rows))
+        console.print(text_table(("slice", "cases", *columns, "failed at"), rows))
         if len(found) > len(rows):
             console.print(f"and {len(found) - len(rows)} more slices in summary.json", style="dim")
         console.print()
 
 
-def _show_failures(scored: Scored, console: Console) -> None:
+def _show_failures(scored: ScoredConfig, console: Console) -> None:
     summary = scored.summary
     if comparison := summary.comparison:
         console.print(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ragtrace_evaluator.decide.evaluation import Scored
+from ragtrace_evaluator.decide.evaluation import ScoredConfig
 from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import (
     ConfigSummary,
@@ -95,7 +95,7 @@ def stage_counts(stages: dict[str, int]) -> str:
     return ", ".join(f"{stage} {count:,}" for stage, count in sorted(stages.items(), key=lambda item: -item[1]))
 
 
-def metric_rows(scored: Scored, baseline: ConfigSummary | None, brief: bool = False) -> Iterator[MetricRow]:
+def metric_rows(scored: ScoredConfig, baseline: ConfigSummary | None, brief: bool = False) -> Iterator[MetricRow]:
     """The metrics that were measured or gated. Stage latencies have a table of their own."""
     summary = scored.summary
     many = sum(metric.name.startswith("first_stage_") for metric in scored.metrics) > len(_FIRST_STAGE_SHOWN)
@@ -139,7 +139,7 @@ def stage_latencies(summary: ConfigSummary) -> dict[str, dict[int, float]]:
     return dict(sorted(found.items(), key=lambda item: (item[0] == "end_to_end", item[0] == "first_token")))
 
 
-def worst_first(scored: Scored) -> list[int]:
+def worst_first(scored: ScoredConfig) -> list[int]:
     """Rows by urgency: leaks, regressions, then failures taking turns by stage, then passes."""
     table, pairing = scored.table, scored.pairing
     stages = table.stages
@@ -159,13 +159,13 @@ def worst_first(scored: Scored) -> list[int]:
     return order
 
 
-def failed_rows(scored: Scored, most: int) -> list[int]:
+def failed_rows(scored: ScoredConfig, most: int) -> list[int]:
     if len(scored.table.details) < scored.table.size:
         return []
     return [row for row in worst_first(scored)[:most] if scored.table.stage[row] != PASS]
 
 
-def highest(scored: Scored, column: str, most: int = 5) -> list[int]:
+def highest(scored: ScoredConfig, column: str, most: int = 5) -> list[int]:
     values = scored.table.column(column)
     rows = np.flatnonzero(np.isfinite(values) & (values > 0))
     chosen: list[int] = rows[np.argsort(-values[rows], kind="stable")[:most]].tolist()

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,25 @@ from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.citation import configs_citing_inline
-from ragtrace_evaluator.measure.joining import Joiner, Rules
+from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.read.golden import GoldenSet
-from ragtrace_evaluator.read.inputs import Inputs, Traces
+from ragtrace_evaluator.read.inputs import Golden, Inputs, Traces
 from ragtrace_evaluator.read.lines import Reading
-from ragtrace_evaluator.score.pipeline import evaluate
+from ragtrace_evaluator.score.options import Options
+from ragtrace_evaluator.score.pipeline import evaluate_with
 from ragtrace_exporters.contract import Trace
 
 _MOST = 10
 
 
 def joined_cases(
-    traces: Traces, golden: GoldenSet | str | None, corpus: str | None, reading: Reading, out: Path | None = None
+    traces: Traces, golden: GoldenSet | Golden | None, corpus: str | None, reading: Reading, out: Path | None = None
 ) -> Iterator[Case]:
     """`out` is a file about to be written, which must be none of these."""
     inputs = Inputs(reading)
     given = inputs.traces(traces)
-    labels = inputs.golden(golden) if isinstance(golden, str) else golden or inputs.labels_of(given)
-    rules = Rules(citing_inline=configs_citing_inline(given.sample(reading)))
+    labels = golden if isinstance(golden, GoldenSet) else inputs.golden(golden) if golden else inputs.labels_of(given)
+    rules = CaseRules(citing_inline=configs_citing_inline(given.sample(reading)))
     joiner = Joiner(inputs.corpus(corpus) if corpus else None, rules)
     if out is not None:
         inputs.spare(out)
@@ -39,11 +41,10 @@ def joined_cases(
             yield case
 
 
-def find_cases(traces: Traces, wanted: str | None, **options: Any) -> list[CaseResult]:
+def find_cases(traces: Traces, wanted: str | None, options: Options) -> list[CaseResult]:
     """The latest requests with this query id, golden id or start of a trace id. Without one, the very last."""
-    reading = Reading(options.get("encoding"), dict(options.get("columns") or {}), options.get("skip_bad_lines", False))
     found: deque[tuple[Trace, Any]] = deque(maxlen=1 if wanted is None else _MOST)
-    for case in joined_cases(traces, options.pop("golden", None), None, reading):
+    for case in joined_cases(traces, options.golden, None, options.new_reading()):
         names = (case.golden.id if case.golden else None, str(case.trace.query_id))
         if wanted is None or wanted in names or str(case.trace.trace_id or "").startswith(wanted):
             if case.citations == []:
@@ -54,5 +55,5 @@ def find_cases(traces: Traces, wanted: str | None, **options: Any) -> list[CaseR
     results: list[CaseResult] = []
     for trace, golden in found:
         trace.query_id = golden.id if golden else trace.query_id
-        results += evaluate([trace], golden=golden and [golden], **options).cases()
+        results += evaluate_with([trace], replace(options, golden=golden and [golden])).cases()
     return results

@@ -14,14 +14,14 @@ from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.measure import operations, ranking
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.measure.joining import Joiner, Rules
-from ragtrace_evaluator.measure.judged import JUDGE_ONLY
+from ragtrace_evaluator.measure.joining import CaseRules, Joiner
+from ragtrace_evaluator.measure.judge_scores import JUDGE_ONLY
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.text import normalised
 from ragtrace_evaluator.read.times import seconds_of
-from ragtrace_evaluator.score.tally import take_notes
+from ragtrace_evaluator.score.tally import tally_cases
 from ragtrace_exporters.contract import Feedback, Trace
 
 TIME = "timestamp"
@@ -39,7 +39,7 @@ class Plan:
     metrics: Sequence[Metric]
     golden: GoldenSet | None
     corpus: Corpus | None
-    rules: Rules
+    rules: CaseRules
     dimensions: Sequence[str] = ()
     """Attributes to slice by, beside tag, difficulty and intent."""
     keep_details: bool = True
@@ -60,7 +60,7 @@ class Plan:
     @property
     def can_be_shared(self) -> bool:
         """Whether workers may each have a copy. A model is too large for that, and a budget must be one."""
-        return self.judging is None or self.judging.judge.name.startswith("local/")
+        return self.judging is None or self.judging.judge._traits.is_lightweight
 
 
 @dataclass
@@ -120,7 +120,7 @@ class Scorer:
                 seen = np.zeros(len(golden) + 1, dtype=bool)
                 seen[np.array(table.case)] = True
                 absent = np.flatnonzero(~seen[:-1]).tolist()
-                table.notes["missing"] = len(absent)
+                table.tallies["missing"] = len(absent)
                 for start in range(0, len(absent), 1024):
                     positions = absent[start : start + 1024]
                     cases = [self._joiner.join(_NO_TRACE, golden[position], missing=True) for position in positions]
@@ -128,8 +128,8 @@ class Scorer:
         for table in self.flushed().values():
             for metric in self._plan.metrics:
                 if metric.direction == "higher":
-                    table.settle(
-                        metric.column, metric.name in JUDGE_ONLY and not table.notes[f"judge gave {metric.name}"]
+                    table.void_unmeasured(
+                        metric.column, metric.name in JUDGE_ONLY and not table.tallies[f"judge gave {metric.name}"]
                     )
         return dict(sorted(self.tables.items()))
 
@@ -156,7 +156,7 @@ class Scorer:
                 table.versions[tuple(versions.items())] += len(list(same))
         if plan.keep_identities:
             table.identities += map(_identity, cases)
-        take_notes(table, cases)
+        tally_cases(table, cases)
         if len(table.case) - table.size >= _ROWS_AT_ONCE:
             self._flush(table)
 
@@ -178,7 +178,7 @@ class Scorer:
         for case in cases:
             self._joiner.examine(case)
         if self._plan.judging is not None:
-            self._plan.judging.apply(cases, table.notes, table.examples)
+            self._plan.judging.apply(cases, table.tallies, table.examples)
         failures = [first_failure(case, self._plan.keep_details) for case in cases]
         for case, failure in zip(cases, failures, strict=True):
             if failure is not None:

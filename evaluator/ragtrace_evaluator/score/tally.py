@@ -5,39 +5,39 @@ from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
 
 
-def take_notes(table: Table, cases: list[Case]) -> None:
+def tally_cases(table: Table, cases: list[Case]) -> None:
     """Keeps one example of each kind."""
-    notes, examples = table.notes, table.examples
+    tallies, examples = table.tallies, table.examples
     for case in cases:
         if case.reranked is not None:
-            notes["reranked"] = 1
+            tallies["reranked"] = 1
         if case.trace.warnings:
-            notes["warned"] += 1
+            tallies["warned"] += 1
             examples.setdefault("warned", case.trace.warnings[0])
         if case.failed and case.trace.status == "cancelled":
-            notes["cancelled"] += 1
+            tallies["cancelled"] += 1
         if case.stage != "pass" and (case.expected == "permission_denied" or is_injection(case)):
-            notes["unsafe"] += 1
+            tallies["unsafe"] += 1
         if case.scores:
-            notes.update(f"judge gave {name}" for name in case.scores)
-            notes["passed_though_wrong"] += case.stage == "pass" and case.scores.get("answer_correctness", 1) < 0.5
+            tallies.update(f"judge gave {name}" for name in case.scores)
+            tallies["passed_though_wrong"] += case.stage == "pass" and case.scores.get("answer_correctness", 1) < 0.5
         if case.claims:
-            notes["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
+            tallies["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
         if case.golden is None:
-            notes["unlabelled"] += 1
+            tallies["unlabelled"] += 1
             if "unlabelled" not in examples:
                 examples["unlabelled"] = str(case.trace.query_id or case.trace.question or case.trace.trace_id)
         elif case.golden.metadata and case.golden.metadata.get("reviewed") is False:
-            notes["unreviewed"] += 1
+            tallies["unreviewed"] += 1
         elif case.lacks_text:
-            notes["lacks_text"] += 1
+            tallies["lacks_text"] += 1
         elif case.label_problems:
-            notes["label_problems"] += 1
+            tallies["label_problems"] += 1
             examples.setdefault("label_problems", f"{case.label_problems[0]} in case {case.golden.id}")
-    if "overlap" not in notes:
+    if "overlap" not in tallies:
         for case in cases:
             if case.relevant and case.retrieved and not case.relevant[0].startswith("(reference "):
                 examples.setdefault("ids", f"{case.relevant[0]!r} against {case.retrieved[0]!r}")
                 if not set(case.relevant).isdisjoint(case.retrieved):
-                    notes["overlap"] = 1
+                    tallies["overlap"] = 1
                     break

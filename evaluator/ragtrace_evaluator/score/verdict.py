@@ -1,54 +1,40 @@
 """From scored tables to an `Evaluation`: summarise, compare and gate."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 from ragtrace_evaluator.decide.aggregate import shown_metrics, summarise
 from ragtrace_evaluator.decide.compare import Pairing, compare
-from ragtrace_evaluator.decide.evaluation import Evaluation, Scored
+from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.gate import apply_gate, decide
-from ragtrace_evaluator.decide.judged import describe_judging
+from ragtrace_evaluator.decide.judge_summary import describe_judging
 from ragtrace_evaluator.decide.outputs import compare_outputs
 from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
 from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
-from ragtrace_evaluator.judge.calibration import Calibration
-from ragtrace_evaluator.read.lines import Reading
-from ragtrace_evaluator.score.provenance import RunRecorder
-from ragtrace_evaluator.score.scorer import Plan
-
-
-class Terms(NamedTuple):
-    gate: Gate | None
-    named: set[str]
-    """The metrics that the user asked for by name."""
-    calibrations: Sequence[Calibration]
+from ragtrace_evaluator.score.job import Job
 
 
 def _ruled(gate: Gate | None) -> set[str]:
     return {metric.name for metric in gate.metrics} if gate else set()
 
 
-def conclude(
-    plan: Plan, tables: dict[str, Table], before: Table | None, terms: Terms, reading: Reading, run: RunRecorder
-) -> Evaluation:
+def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evaluation:
+    plan, reading = job.plan, job.reading
     warnings, reasons = reading.all_warnings(), []
 
-    if plan.corpus is not None and not plan.corpus.has_access_rules and "acl_leak_count" in _ruled(terms.gate):
+    if plan.corpus is not None and not plan.corpus.has_access_rules and "acl_leak_count" in _ruled(job.gate):
         warnings.append("the corpus has no tenant_id, acl_roles or permitted, so every chunk counts as open to all")
 
-    def scored(table: Table, pairing: Pairing | None = None) -> Scored:
-        metrics = shown_metrics(table, plan.metrics, terms.named)
+    def scored(table: Table, pairing: Pairing | None = None) -> ScoredConfig:
+        metrics = shown_metrics(table, plan.metrics, job.named_metrics)
         summary = summarise(table, metrics, plan.corpus is not None)
         if plan.judging is not None:
-            describe_judging(table, summary, plan.judging, terms.calibrations)
+            describe_judging(table, summary, plan.judging, job.calibrations)
         found = [
             *warnings_about(table, plan.golden),
             *(warnings_about_pair(pairing.baseline, table) if pairing else ()),
         ]
         warnings.extend(f"{table.config_id}: {text}" for text in found)
-        return Scored(table, metrics, summary, pairing)
+        return ScoredConfig(table, metrics, summary, pairing)
 
     configs = {name: scored(table, Pairing(before, table) if before else None) for name, table in tables.items()}
     baseline = scored(before) if before else None
@@ -57,10 +43,8 @@ def conclude(
         if config.pairing is not None:
             summary.comparison = compare(config.pairing, config.metrics)
             summary.comparison.outputs = compare_outputs(config.pairing)
-        if terms.gate is not None:
-            summary.gate = apply_gate(
-                terms.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing
-            )
+        if job.gate is not None:
+            summary.gate = apply_gate(job.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing)
             summary.decision = decide(summary.gate)
             missed = sorted((rule for rule in summary.gate if not rule.passed), key=lambda rule: not rule.critical)
             reasons += [f"{name}: {rule.message}" if len(configs) > 1 else rule.message for rule in missed]
@@ -70,13 +54,13 @@ def conclude(
     spending = getattr(plan.judging and plan.judging.judge, "spending", None)
     overall = Summary(
         schema_version=SUMMARY_VERSION,
-        decision=decide(rule for summary in summaries.values() for rule in summary.gate) if terms.gate else None,
+        decision=decide(rule for summary in summaries.values() for rule in summary.gate) if job.gate else None,
         reasons=reasons,
         configs=summaries,
         baseline=baseline.summary if baseline else None,
         comparison=next(iter(summaries.values())).comparison,
         warnings=warnings,
-        run=run.result(),
+        run=job.run.result(),
         judge_cost=JudgeCost(spending.calls, spending.cached, spending.cost_usd) if spending else None,
         skipped_lines=reading.skipped,
         columns=reading.chosen,

@@ -74,7 +74,7 @@ class LlmJudge(Judge):
             split_claims(item.answer, list(item.context or ())) if item.statements is None else item.statements
             for item in items
         ]
-        messages = list(map(prompt.material, items, statements))
+        messages = list(map(prompt.user_message, items, statements))
         judgements: dict[int, Judgement] = {}
         first: dict[str, int] = {}
         # One at a time until the provider has answered once: a wrong key then costs one request.

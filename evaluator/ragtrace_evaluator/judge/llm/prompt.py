@@ -59,7 +59,7 @@ class BadReply(ValueError):
     pass
 
 
-def material(item: JudgeInput, statements: list[Statement]) -> str:
+def user_message(item: JudgeInput, statements: list[Statement]) -> str:
     """As JSON, so that no text can close its own quotation and speak to the judge."""
     data: dict[str, object] = {"question": item.question, "answer": item.answer}
     data["claims"] = [{"id": number, "text": statement.text} for number, statement in enumerate(statements, 1)]

@@ -2,7 +2,7 @@
 
 from ragtrace_evaluator.judge.local.contradiction import contradicting
 from ragtrace_evaluator.judge.local.evidence import Context
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms
+from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms
 from ragtrace_evaluator.read.corpus import document_of
 
 # Of the terms that the best chunk accounts for, the share that the cited ones must.
@@ -20,7 +20,7 @@ def cited_chunks(cited: tuple[str, ...], context: Context) -> set[str]:
     return chunks
 
 
-def borne_out(claim: Terms, chunks: set[str], context: Context) -> bool:
+def borne_out(claim: TextTerms, chunks: set[str], context: Context) -> bool:
     """Whether these chunks give a claim the support that it has in the whole context."""
     grounded = {stem for stem in claim.stems if stem in context.postings}
     found = set().union(*(grounded & context.vocabulary[chunk] for chunk in chunks))

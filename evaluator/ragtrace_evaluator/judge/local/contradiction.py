@@ -3,7 +3,7 @@
 from collections.abc import Callable, Container, Sequence
 
 from ragtrace_evaluator.judge.local.evidence import Sentence
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of
 
 _PAIRS = """before after, more less, more fewer, most least, increase decrease, increase reduce, high low, above below,
     maximum minimum, allowed forbidden, allowed prohibited, permitted prohibited, required optional, mandatory optional,
@@ -24,7 +24,7 @@ _MOST_REPEATS = 6
 _ENOUGH, _ENOUGH_FOR_NEGATION = 3, 4
 
 
-def contradicting(claim: Terms, candidates: Sequence[Sentence], known: Container[str]) -> Sentence | None:
+def contradicting(claim: TextTerms, candidates: Sequence[Sentence], known: Container[str]) -> Sentence | None:
     """The sentence that the claim alters. `known` holds every term of the context."""
     if candidates and quotes(claim, candidates[0].terms):
         return None
@@ -44,7 +44,7 @@ def contradicting(claim: Terms, candidates: Sequence[Sentence], known: Container
     return whole[0] if whole and all(_one_denies(claim, sentence.terms) for sentence in whole) else None
 
 
-def quotes(claim: Terms, evidence: Terms) -> bool:
+def quotes(claim: TextTerms, evidence: TextTerms) -> bool:
     """The claim's terms stand in the evidence as one run, with the same negations."""
     size = len(claim.stems)
     return any(
@@ -55,7 +55,7 @@ def quotes(claim: Terms, evidence: Terms) -> bool:
     )
 
 
-def _one_denies(claim: Terms, evidence: Terms) -> bool:
+def _one_denies(claim: TextTerms, evidence: TextTerms) -> bool:
     """One side grants what the other denies in another word: "staff get leave", "staff are not owed leave"."""
     if bool(claim.negated) == bool(evidence.negated) or len(claim.stems) < 3:
         return False
@@ -71,7 +71,7 @@ def _one_denies(claim: Terms, evidence: Terms) -> bool:
     return False
 
 
-def _rivals(claim: Terms, place: int, known: Container[str]) -> Callable[[Terms, int], bool] | None:
+def _rivals(claim: TextTerms, place: int, known: Container[str]) -> Callable[[TextTerms, int], bool] | None:
     """A test for the terms that cannot be true in the same place as this one."""
     stem = claim.stems[place]
     if stem[0] == NUMBER:
@@ -88,13 +88,17 @@ def _rivals(claim: Terms, place: int, known: Container[str]) -> Callable[[Terms,
     return None
 
 
-def _renames(claim: Terms, evidence: Terms) -> bool:
+def _renames(claim: TextTerms, evidence: TextTerms) -> bool:
     """A new name beside other new words is as likely a title or a synonym."""
     return all(stem in evidence.stems or place in claim.names for place, stem in enumerate(claim.stems))
 
 
 def _replaced(
-    claim: Terms, place: int, candidates: Sequence[Sentence], is_rival: Callable[[Terms, int], bool], enough: int
+    claim: TextTerms,
+    place: int,
+    candidates: Sequence[Sentence],
+    is_rival: Callable[[TextTerms, int], bool],
+    enough: int,
 ) -> Sentence | None:
     same, best, found = -1, 0, None
     for sentence in candidates:
@@ -107,7 +111,7 @@ def _replaced(
     return found if best >= enough and (same <= 0 or best > same + 2) else None
 
 
-def _flipped(claim: Terms, place: int, candidates: Sequence[Sentence], enough: int) -> Sentence | None:
+def _flipped(claim: TextTerms, place: int, candidates: Sequence[Sentence], enough: int) -> Sentence | None:
     same, best, found = -1, -1, None
     for sentence in candidates:
         terms = sentence.terms
@@ -125,13 +129,13 @@ def _flipped(claim: Terms, place: int, candidates: Sequence[Sentence], enough: i
     return found if best >= enough and best > same else None
 
 
-def _restates(claim: Terms, evidence: Terms) -> bool:
+def _restates(claim: TextTerms, evidence: TextTerms) -> bool:
     """Nearly all the claim's terms are in the evidence, in any order, and only one of the two denies anything."""
     shared = sum(stem in evidence.stems for stem in claim.stems)
     return shared >= max(0.75 * len(claim.stems), 2) and bool(claim.negated) != bool(evidence.negated)
 
 
-def _polarity_differs(claim: Terms, place: int, evidence: Terms, at: int) -> bool:
+def _polarity_differs(claim: TextTerms, place: int, evidence: TextTerms, at: int) -> bool:
     if (place in claim.negated) == (at in evidence.negated):
         return False
     # "Does not need a permit" and "needs no permit" agree.
@@ -143,7 +147,7 @@ def _polarity_differs(claim: Terms, place: int, evidence: Terms, at: int) -> boo
     )
 
 
-def _agreement(claim: Terms, place: int, evidence: Terms, at: int) -> int:
+def _agreement(claim: TextTerms, place: int, evidence: TextTerms, at: int) -> int:
     """How many terms on either side of two places are the same."""
     ours, theirs = claim.stems, evidence.stems
     count = 0

@@ -8,7 +8,7 @@ from ragtrace_evaluator.judge.claims import sentences
 from ragtrace_evaluator.judge.local.contradiction import contradicting
 from ragtrace_evaluator.judge.local.evidence import Context
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of, terms_of
 from ragtrace_evaluator.measure.citation import MARKER
 from ragtrace_evaluator.read.text import normalised
 
@@ -60,7 +60,7 @@ def _score(asked: set[str], answer: str, said: Context, reference: str) -> float
     return max(score, 0.5) if agrees or _gives_the_figure(asked, stems, said) else score
 
 
-def _swaps(parts: list[Terms], stems: list[str], said: Context) -> bool:
+def _swaps(parts: list[TextTerms], stems: list[str], said: Context) -> bool:
     """The answer has another month than the reference, or another number of the same thing."""
     months = _MONTHS.intersection(stems)
     if months and months.isdisjoint(said.postings) and not _MONTHS.isdisjoint(said.postings):

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from ragtrace_evaluator.judge.claims import parsed_json, sentences
 from ragtrace_evaluator.judge.local.records import Field, fields_of
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of, terms_of
 
 _CANDIDATES = 6
 # A term that is in more sentences than this says little about which is meant, and would make the search quadratic.
@@ -22,10 +22,10 @@ class Sentence(Struct, gc=False):
     chunk_id: str
     place: int
     text: str
-    terms: Terms
+    terms: TextTerms
 
 
-class Switch(Struct, gc=False):
+class BooleanField(Struct, gc=False):
     """A JSON field that is true, false or null."""
 
     key: frozenset[str]
@@ -42,7 +42,7 @@ class Context:
         self.pairs: set[tuple[str, str]] = set()
         self.vocabulary: dict[str, set[str]] = {}
         """By chunk."""
-        self.switches: list[Switch] = []
+        self.switches: list[BooleanField] = []
         in_records = 0
         for chunk_id, text in chunks.items():
             self.vocabulary[chunk_id] = set()
@@ -67,7 +67,7 @@ class Context:
             words = field.key.split()
             joined = key if stems_of(words[-1]) else stems_of("".join(words[-2:]))
             sentence = self.sentences[place] if place < len(self.sentences) else None
-            self.switches.append(Switch(key, joined, field.value, sentence))
+            self.switches.append(BooleanField(key, joined, field.value, sentence))
 
     def _add(self, chunk_id: str, text: str) -> None:
         terms = terms_of(text)

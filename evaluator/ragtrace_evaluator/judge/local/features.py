@@ -6,9 +6,9 @@ from itertools import pairwise
 from msgspec import Struct
 
 from ragtrace_evaluator.judge.local.contradiction import UNITS, contradicting
-from ragtrace_evaluator.judge.local.evidence import Context, Sentence, Switch
+from ragtrace_evaluator.judge.local.evidence import BooleanField, Context, Sentence
 from ragtrace_evaluator.judge.local.polar import asks_yes_or_no, polar_claim
-from ragtrace_evaluator.judge.local.terms import NUMBER, Terms, stems_of, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of, terms_of
 
 # Words that any paraphrase brings in, whatever its subject.
 _GENERAL = stems_of("""
@@ -27,10 +27,10 @@ _BRIEF = 12
 _UNKNOWING = stems_of("information details specified specific unknown unclear listed")
 
 
-class Reading(Struct, gc=False):
+class ClaimFeatures(Struct, gc=False):
     """What was found out about one claim."""
 
-    terms: Terms
+    terms: TextTerms
     nearest: list[Sentence]
     against: Sentence | None
     """The sentence that it contradicts."""
@@ -39,7 +39,7 @@ class Reading(Struct, gc=False):
     """It states a number that is not there, or most of what the answer says is new."""
 
 
-def read_claims(claims: list[str], question: str | None, context: Context) -> list[Reading]:
+def claim_features(claims: list[str], question: str | None, context: Context) -> list[ClaimFeatures]:
     # Repeating the question's words claims nothing, unless they are the very thing asked about.
     asked = set(terms_of(question[:2000]).stems) if question and not asks_yes_or_no(question) else set()
     readings = [_read(polar_claim(claim, question, context) or terms_of(claim), asked, context) for claim in claims]
@@ -47,7 +47,7 @@ def read_claims(claims: list[str], question: str | None, context: Context) -> li
     return readings
 
 
-def _mark_strays(readings: list[Reading], asked: set[str], context: Context) -> None:
+def _mark_strays(readings: list[ClaimFeatures], asked: set[str], context: Context) -> None:
     """The weights come from long answers, where one new word means little. In "Paris" it is the whole answer."""
     stems = [stem for reading in readings for stem in reading.terms.stems if stem not in _GENERAL]
     told = [stem for stem in stems if stem not in asked] or stems
@@ -64,7 +64,7 @@ def _mark_strays(readings: list[Reading], asked: set[str], context: Context) -> 
             reading.baseless |= bool(reading.features["new_name"])
 
 
-def _read(terms: Terms, asked: set[str], context: Context) -> Reading:
+def _read(terms: TextTerms, asked: set[str], context: Context) -> ClaimFeatures:
     stems = terms.stems
     size = max(len(stems), 1)
     nearest = context.nearest(stems)
@@ -94,10 +94,10 @@ def _read(terms: Terms, asked: set[str], context: Context) -> Reading:
         "opposite_field": float(any(switch.value is not None for switch in misread)),
     }
     against = against or next((switch.sentence for switch in misread if switch.sentence), None)
-    return Reading(terms, nearest, against, features, baseless=numbers > 0 or not stems)
+    return ClaimFeatures(terms, nearest, against, features, baseless=numbers > 0 or not stems)
 
 
-def _is_figure(terms: Terms, place: int) -> bool:
+def _is_figure(terms: TextTerms, place: int) -> bool:
     """A number in words is mostly the writer's own count ("the two men"), unless it measures time."""
     if place in terms.spelled:
         following = terms.stems[place + 1 : place + 3]
@@ -105,14 +105,14 @@ def _is_figure(terms: Terms, place: int) -> bool:
     return terms.stems[place][0] == NUMBER
 
 
-def _misreads(terms: Terms, place: int, width: int, value: bool | None) -> bool:
+def _misreads(terms: TextTerms, place: int, width: int, value: bool | None) -> bool:
     """How far a negation reaches is unclear ("no garage, lot or valet"), so the claim has the benefit of the doubt."""
     if value is None:
         return _UNKNOWING.isdisjoint(terms.stems)
     return any(0 <= place - at <= width for at in terms.negated) if value else not terms.negated
 
 
-def _misread_fields(terms: Terms, context: Context) -> list[Switch]:
+def _misread_fields(terms: TextTerms, context: Context) -> list[BooleanField]:
     """The JSON fields that the claim speaks of though they are null, or whose true or false it reverses."""
     if not context.switches:
         return []

@@ -2,12 +2,12 @@
 
 from msgspec import Struct
 
-from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement
+from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement, Traits
 from ragtrace_evaluator.judge.claims import split_claims
 from ragtrace_evaluator.judge.local.citations import borne_out, cited_chunks
 from ragtrace_evaluator.judge.local.correctness import answer_correctness
 from ragtrace_evaluator.judge.local.evidence import Context
-from ragtrace_evaluator.judge.local.features import Reading, read_claims
+from ragtrace_evaluator.judge.local.features import ClaimFeatures, claim_features
 from ragtrace_evaluator.judge.local.model import FLAGGED, Models, shipped_models
 from ragtrace_evaluator.judge.local.polar import bare_polarity
 from ragtrace_evaluator.judge.local.terms import terms_of
@@ -24,11 +24,12 @@ class Examination(Struct):
 
     context: Context
     statements: list[Statement]
-    readings: list[Reading]
+    readings: list[ClaimFeatures]
 
 
 class LocalJudge(Judge):
     name = "local/1"
+    _traits = Traits(frozenset({"hallucination_risk", "answer_correctness"}), needs_evidence=True, is_lightweight=True)
 
     def __init__(self, models: Models | None = None) -> None:
         self._models = models or shipped_models()
@@ -37,7 +38,7 @@ class LocalJudge(Judge):
         if problem := too_long(item):
             return Judgement(error=problem)
         examined = examine(item)
-        return conclude(item, examined, self.risks(examined) if examined else [])
+        return judgement_from(item, examined, self.risks(examined) if examined else [])
 
     def risks(self, examined: Examination) -> list[float]:
         if not examined.context.sentences:
@@ -69,11 +70,11 @@ def examine(item: JudgeInput) -> Examination | None:
     if not any(statement.cited for statement in statements):
         statements = [Statement(statement.text, item.citations) for statement in statements]
     context = Context(item.context)
-    readings = read_claims([statement.text for statement in statements], item.question, context)
+    readings = claim_features([statement.text for statement in statements], item.question, context)
     return Examination(context, statements, readings)
 
 
-def conclude(item: JudgeInput, examined: Examination | None, risks: list[float]) -> Judgement:
+def judgement_from(item: JudgeInput, examined: Examination | None, risks: list[float]) -> Judgement:
     """The answer is as risky as its worst claim, so it reaches 0.5 exactly when a claim is flagged."""
     scores = {}
     if item.expected_answers:
@@ -87,7 +88,7 @@ def conclude(item: JudgeInput, examined: Examination | None, risks: list[float])
     return Judgement([_checked(*each, examined.context) for each in found], scores)
 
 
-def _checked(statement: Statement, reading: Reading, risk: float, context: Context) -> CheckedClaim:
+def _checked(statement: Statement, reading: ClaimFeatures, risk: float, context: Context) -> CheckedClaim:
     verdict: Verdict = "supported" if risk < FLAGGED else "contradicted" if reading.against else "unsupported"
     evidence = reading.against or next(iter(reading.nearest), None)
     chunks = cited_chunks(statement.cited, context)

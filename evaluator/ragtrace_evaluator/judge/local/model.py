@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from ragtrace_evaluator.judge.local.features import Reading
+from ragtrace_evaluator.judge.local.features import ClaimFeatures
 
 WEIGHTS = Path(__file__).with_name("weights.json")
 FLAGGED = 0.5
@@ -21,7 +21,7 @@ class Model(msgspec.Struct):
     def logit(self, features: dict[str, float]) -> float:
         return self.bias + sum(weight * features[name] for name, weight in self.weights.items())
 
-    def risk(self, reading: Reading) -> float:
+    def risk(self, reading: ClaimFeatures) -> float:
         risk = sigmoid(self.logit(reading.features))
         # The rules decide the verdict; the weights still order the claims that a rule flags.
         if reading.against is not None:

@@ -3,7 +3,7 @@
 import re
 
 from ragtrace_evaluator.judge.local.evidence import Context
-from ragtrace_evaluator.judge.local.terms import Terms, terms_of
+from ragtrace_evaluator.judge.local.terms import TextTerms, terms_of
 
 _YES = r"yes|yeah|true|correct|có|vâng|đúng|được|是的?|可以|对|對|हाँ|हां"
 _NO = r"no|nope|false|không|sai|不是?|否|不可以|不行|没有|नहीं"
@@ -33,7 +33,7 @@ def bare_polarity(text: str) -> bool | None:
     return bool(opening[1]) if opening and opening[2] is not None else None
 
 
-def polar_claim(text: str, question: str | None, context: Context) -> Terms | None:
+def polar_claim(text: str, question: str | None, context: Context) -> TextTerms | None:
     affirms = bare_polarity(text)
     if affirms is None or not question:
         return None

@@ -87,7 +87,7 @@ _SPECIAL = re.compile(r"[\d\x80-\uffff]|No|not\b|no m|ty[- ]|one ")
 _SKIP, _DENY, _BREAK = "", "!", ","
 
 
-class Terms(Struct, gc=False):
+class TextTerms(Struct, gc=False):
     """The content words of one sentence, in order."""
 
     stems: list[str]
@@ -103,14 +103,14 @@ def stems_of(words: str) -> frozenset[str]:
     return frozenset(terms_of(words).stems)
 
 
-def terms_of(text: str) -> Terms:
+def terms_of(text: str) -> TextTerms:
     if not text.isascii():
         text = _HAN_COUNT.sub(_han_count, unicodedata.normalize("NFKC", text).replace("’", "'"))
     text = _ATTRIBUTION.sub("", text)
     if _SPECIAL.search(text):
         text = _YEARS.sub(_year_range, _SPELLED.sub(_spelled, _ASIDE.sub(" ", text)))
     text = text.replace("%", " percent ").replace(" n't", "n't").replace("U.S.", "US ").replace("U.K.", "UK ")
-    found = Terms([], set(), set(), set())
+    found = TextTerms([], set(), set(), set())
     stems = found.stems
     denying = False
     for place, token in enumerate([*_TOKEN.findall(text), _BREAK]):
