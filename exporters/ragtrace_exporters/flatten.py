@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
 from ragtrace_exporters.billing import model_calls, total_cost, total_tokens
+from ragtrace_exporters.chunk_lists import fill_chunk_lists
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
-from ragtrace_exporters.evidence import fill_evidence
+from ragtrace_exporters.foreign_spans import complete_foreign_steps
 from ragtrace_exporters.grouping import Request, split_requests
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
-from ragtrace_exporters.recover import recover
 from ragtrace_exporters.step import Step
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -38,7 +38,7 @@ class Flattener:
     def _flatten(self, request: Request) -> Trace:
         root, steps = request.root, request.steps
         if not all(step.native for step in steps):
-            recover(request)
+            complete_foreign_steps(request)
         trace = Trace(
             schema_version=SCHEMA_VERSION,
             trace_id=f"{root.trace_id:032x}",
@@ -61,7 +61,7 @@ class Flattener:
         for step in (root, *steps[:-1]):
             versions.update(step.versions or ())
         trace.versions = dict(versions) or None
-        fill_evidence(trace, steps, request.by_id)
+        fill_chunk_lists(trace, steps, request.by_id)
         trace.latency_ms = _latencies(root, steps) or None
         calls = model_calls(root, request.children, self.prices)
         trace.tokens, trace.cost_usd = total_tokens(calls), total_cost(calls, warnings)

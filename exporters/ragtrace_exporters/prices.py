@@ -71,13 +71,13 @@ class Prices:
             if model in self._own:
                 return self._own[model]
         for model in models:
-            if tiers := _listed(model, step.provider, step.start // (_PERIOD_S * 10**9)):
+            if tiers := _listed_tiers(model, step.provider, step.start // (_PERIOD_S * 10**9)):
                 return tiers
         return ()
 
 
 def price_list_loaded() -> bool:
-    return _listed.cache_info().currsize > 0
+    return _listed_tiers.cache_info().currsize > 0
 
 
 def _own_rates(model: str, rates: Mapping[str, float]) -> Rates:
@@ -92,12 +92,12 @@ def _own_rates(model: str, rates: Mapping[str, float]) -> Rates:
 
 
 @lru_cache(maxsize=1024)
-def _listed(model: str, provider: str | None, period: int) -> tuple[Rates, ...]:
+def _listed_tiers(model: str, provider: str | None, period: int) -> tuple[Rates, ...]:
     """The model's price tiers, highest first. Cached, misses too: the library is slow to import and to ask."""
     from genai_prices import Usage, calc_price
 
     when = datetime.fromtimestamp(period * _PERIOD_S, UTC)
-    for name, provider_id in _readings(model, provider):
+    for name, provider_id in _name_variants(model, provider):
         try:
             price = calc_price(Usage(), name, provider_id=provider_id, genai_request_timestamp=when).model_price
         except LookupError:
@@ -105,15 +105,15 @@ def _listed(model: str, provider: str | None, period: int) -> tuple[Rates, ...]:
         keys = ("input_mtok", "output_mtok", "cache_read_mtok", "cache_write_mtok", "output_reasoning_mtok")
         listed = [getattr(price, key, None) for key in keys]
         starts = {tier.start for entry in listed for tier in getattr(entry, "tiers", ())}
-        per_call = (_at(getattr(price, "requests_kcount", None), -1) or 0.0) / 1000
+        per_call = (_price_in_tier(getattr(price, "requests_kcount", None), -1) or 0.0) / 1000
         return tuple(
-            Rates._make([*(_at(entry, start) for entry in listed), per_call, start])
+            Rates._make([*(_price_in_tier(entry, start) for entry in listed), per_call, start])
             for start in sorted({-1, *starts}, reverse=True)
         )
     return ()
 
 
-def _readings(model: str, provider: str | None) -> list[tuple[str, str | None]]:
+def _name_variants(model: str, provider: str | None) -> list[tuple[str, str | None]]:
     """The ways to read a model name, for names that genai-prices cannot place by itself."""
     readings: list[tuple[str, str | None]] = [(model, _PROVIDER_IDS.get(provider, provider))] if provider else []
     readings.append((model, None))
@@ -127,7 +127,7 @@ def _readings(model: str, provider: str | None) -> list[tuple[str, str | None]]:
     return readings
 
 
-def _at(price: Any, start: int) -> float | None:
+def _price_in_tier(price: Any, start: int) -> float | None:
     if not hasattr(price, "tiers"):
         return None if price is None else float(price)
     return float(next((tier.price for tier in reversed(price.tiers) if tier.start <= start), price.base))

@@ -11,7 +11,7 @@ from ragtrace_exporters import attributes as names
 from ragtrace_exporters.dialects import native
 from ragtrace_exporters.jsontext import valid_text
 from ragtrace_exporters.losses import count_fault
-from ragtrace_exporters.otlp.scrub import treated
+from ragtrace_exporters.otlp.scrub import scrub_app_attributes
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.step import Step
@@ -36,7 +36,7 @@ class Recorder(NamedTuple):
                 step.error = _describe(error)
             self.privacy.apply(step)
             if self.privacy.hides_text and getattr(otel, "touched", True):
-                otel.set_attributes(treated(getattr(otel, "attributes", {}), self.privacy))
+                otel.set_attributes(scrub_app_attributes(getattr(otel, "attributes", {}), self.privacy))
             if step.status == "error":
                 otel.set_attribute(names.ERROR_TYPE, type(error).__name__)
                 otel.set_status(Status(StatusCode.ERROR, valid_text(step.error or type(error).__name__)))

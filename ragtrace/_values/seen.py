@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterable
 from typing import Any
 
+from ragtrace_exporters.chunk_lists import chunks_quoted_in
 from ragtrace_exporters.contract import Chunk
-from ragtrace_exporters.evidence import found_in
 from ragtrace_exporters.readers.chunks import items_in, read_chunk
 from ragtrace_exporters.readers.limits import UnknownShape
 from ragtrace_exporters.readers.values import get_stored
@@ -45,7 +45,7 @@ class SeenSoFar:
     def chunks_in_prompt(self, prompt: str, offered: Iterable[Any] = ()) -> list[Chunk] | None:
         """The chunks whose text is in a prompt, out of a list among `offered` or else all that were seen."""
         known = self.chunks_among(offered) or self._chunks_with_text().values()
-        return found_in(prompt, known) or None if len(prompt) <= _MAX_PROMPT_CHARS else None
+        return chunks_quoted_in(prompt, known) or None if len(prompt) <= _MAX_PROMPT_CHARS else None
 
     def chunks_among(self, values: Iterable[Any]) -> list[Chunk] | None:
         """The first list whose items came out of an earlier stage."""

@@ -5,7 +5,15 @@ from typing import Any
 
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.contract import Tokens
-from ragtrace_exporters.dialects.shapes import count, document, indexed, items_of, message_text, number, text_of
+from ragtrace_exporters.dialects.attribute_values import (
+    count,
+    document,
+    indexed,
+    items_of,
+    message_text,
+    number,
+    text_of,
+)
 from ragtrace_exporters.step import Step
 
 _STAGES = {

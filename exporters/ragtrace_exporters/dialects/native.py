@@ -9,8 +9,8 @@ from msgspec import Struct
 
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.contract import BEHAVIORS, Amount, Chunk, Claim, Feedback, Id
+from ragtrace_exporters.dialects.attribute_values import document, items_of, message_text
 from ragtrace_exporters.dialects.genai import read_model_call
-from ragtrace_exporters.dialects.shapes import document, items_of, message_text
 from ragtrace_exporters.jsontext import dumps, valid_text
 from ragtrace_exporters.step import Step
 

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ragtrace_exporters.contract import Chunk
-from ragtrace_exporters.dialects.genai import question_in, tokens_of
-from ragtrace_exporters.dialects.shapes import (
+from ragtrace_exporters.dialects.attribute_values import (
     ANSWER_KEYS,
     QUESTION_KEYS,
     count,
@@ -16,6 +15,7 @@ from ragtrace_exporters.dialects.shapes import (
     number,
     text_of,
 )
+from ragtrace_exporters.dialects.genai import question_in, tokens_of
 from ragtrace_exporters.jsontext import loads
 from ragtrace_exporters.step import Step
 

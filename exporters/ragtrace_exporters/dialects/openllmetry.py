@@ -6,7 +6,7 @@ from typing import Any
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.contract import Chunk
 from ragtrace_exporters.dialects import genai
-from ragtrace_exporters.dialects.shapes import ANSWER_KEYS, QUESTION_KEYS, document, named_text
+from ragtrace_exporters.dialects.attribute_values import ANSWER_KEYS, QUESTION_KEYS, document, named_text
 from ragtrace_exporters.jsontext import loads
 from ragtrace_exporters.step import Step
 

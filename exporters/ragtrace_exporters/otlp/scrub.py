@@ -44,7 +44,7 @@ def scrubbed(span: ReadableSpan, privacy: Privacy) -> ReadableSpan:
     )
 
 
-def treated(attributes: Mapping[str, Any], privacy: Privacy) -> dict[str, Any]:
+def scrub_app_attributes(attributes: Mapping[str, Any], privacy: Privacy) -> dict[str, Any]:
     """New values for what the app itself put on our span under names that `scrubbed` trusts there."""
     given = {key: value for key, value in attributes.items() if key.startswith(_OWN) and key != names.STAGE}
     # A span's attribute can be overwritten, but not removed.

@@ -45,7 +45,8 @@ class StreamedReply:
             additive = langchain.usage_adds_up(piece)
             pairs = zip(astuple(last.tokens), astuple(reply.tokens), strict=True)
             tokens = Tokens(*(a if b is None else b + (a or 0) if additive else max(b, a or 0) for a, b in pairs))
-        self._last = Reply(None, tokens, reply.model or last.model, reply.provider or last.provider)
+        if reply.tokens or reply.model or reply.provider:
+            self._last = Reply(None, tokens, reply.model or last.model, reply.provider or last.provider)
         return bool(reply.text)
 
     def so_far(self) -> Reply:

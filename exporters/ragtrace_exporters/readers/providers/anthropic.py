@@ -7,7 +7,7 @@ from ragtrace_exporters.readers.values import get
 
 
 def is_message(value: Any) -> bool:
-    return bool(get(value, "type") == "message")
+    return isinstance(kind := get(value, "type"), str) and kind == "message"
 
 
 def read_event(event: Any) -> Reply | None:

@@ -2,18 +2,18 @@
 
 from msgspec.structs import replace
 
+from ragtrace_exporters.chunk_lists import chunks_quoted_in
 from ragtrace_exporters.contract import text_hash
-from ragtrace_exporters.evidence import found_in
 from ragtrace_exporters.grouping import Request
 from ragtrace_exporters.step import Step
 
 
-def recover(request: Request) -> None:
+def complete_foreign_steps(request: Request) -> None:
     """Fill in chunk ids, the context, the question, the answer and the outcome, in place."""
     foreign = [step for step in request.steps if not step.native]
     _recover_ids(request, foreign)
     _recover_context(request, foreign)
-    _settle_texts(request, foreign)
+    _keep_request_question_and_answer(request, foreign)
     root = request.root
     calls = [step for step in foreign if step.stage in ("retrieve", "generate")]
     if root.stage is None and root.status == "ok" and calls and calls[-1].status == "error":
@@ -49,14 +49,14 @@ def _recover_context(request: Request, foreign: list[Step]) -> None:
     seen = {chunk.chunk_id: chunk for chunk in listed} | {chunk.chunk_id: chunk for chunk in listed if chunk.text}
     for step in foreign:
         if step.stage == "generate" and step.prompt and seen:
-            chunks = found_in(step.prompt, seen.values())
+            chunks = chunks_quoted_in(step.prompt, seen.values())
             if not chunks and not any(chunk.text for chunk in seen.values()):
                 places = {step.prompt.find(f"[{name}]"): chunk for name, chunk in seen.items()}
                 chunks = [places[place] for place in sorted(places) if place >= 0]
             step.chunks = [replace(chunk, score=None, rank=None) for chunk in chunks] or None
 
 
-def _settle_texts(request: Request, foreign: list[Step]) -> None:
+def _keep_request_question_and_answer(request: Request, foreign: list[Step]) -> None:
     """Every span of a framework has an input and an output. Keep the pair that is the request's."""
     by_start = sorted(foreign, key=lambda step: (step.start, -(step.end or 0)))
     chains = [step for step in by_start if step.stage == "workflow"]

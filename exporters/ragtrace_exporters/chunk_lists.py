@@ -6,7 +6,7 @@ from ragtrace_exporters.contract import Chunk, Lane, Trace
 from ragtrace_exporters.step import Step
 
 
-def fill_evidence(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None, Step]) -> None:
+def fill_chunk_lists(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None, Step]) -> None:
     """Set the trace's chunk lists. `steps` are in order of their end."""
     with_chunks = [step for step in steps if step.chunks is not None]
     searches = [step for step in with_chunks if step.stage in ("retrieve", "fuse")]
@@ -15,7 +15,7 @@ def fill_evidence(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None
     contexts = [step for step in with_chunks if step.stage == "build_context"]
     contexts = contexts or [step for step in with_chunks if step.stage == "generate"]
 
-    candidates = _unmerged(searches, by_id) if len(searches) > 1 else searches
+    candidates = _final_searches(searches, by_id) if len(searches) > 1 else searches
     # A reranker's list is replaced by a later one, or by a fusion, unless a new search came between.
     last_reranks = [step for step in reranks if not _superseded(step, reranks, searches)]
     trace.retrieved_chunks = _joined(candidates)
@@ -24,12 +24,12 @@ def fill_evidence(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None
 
     shown = [*(candidates if len(candidates) == 1 else ()), *last_reranks, *contexts]
     if len(shown) < len(with_chunks):
-        rest = [step for step in with_chunks if not any(step is other or _doubles(step, other) for other in shown)]
+        rest = [step for step in with_chunks if not any(step is other or _repeats(step, other) for other in shown)]
         rest.sort(key=lambda step: step.start)
         trace.lanes = [Lane(step.name, _ranked(step.chunks or []), step.stage or "") for step in rest] or None
 
 
-def found_in(text: str, chunks: Iterable[Chunk]) -> list[Chunk]:
+def chunks_quoted_in(text: str, chunks: Iterable[Chunk]) -> list[Chunk]:
     """The chunks whose text stands in a prompt, in the prompt's order."""
     taken: list[tuple[int, int, Chunk]] = []
     # Longest first, so that a chunk which is only part of another is not counted as well.
@@ -43,7 +43,7 @@ def found_in(text: str, chunks: Iterable[Chunk]) -> list[Chunk]:
     return [chunk for _, _, chunk in sorted(taken, key=lambda place: place[0])]
 
 
-def _unmerged(searches: list[Step], by_id: Mapping[int | None, Step]) -> list[Step]:
+def _final_searches(searches: list[Step], by_id: Mapping[int | None, Step]) -> list[Step]:
     """The searches that no fusion and no enclosing retriever took in."""
     ids = {step.span_id for step in searches}
     result: list[Step] = []
@@ -54,12 +54,12 @@ def _unmerged(searches: list[Step], by_id: Mapping[int | None, Step]) -> list[St
         if parent is None:
             if step.stage == "fuse":
                 merged = {chunk.chunk_id for chunk in step.chunks or ()}
-                result = [s for s in result if s.stage == "fuse" and not _shares(s, merged)]
+                result = [s for s in result if s.stage == "fuse" and not _has_any_chunk(s, merged)]
             result.append(step)
     return sorted(result, key=lambda step: step.start)
 
 
-def _shares(step: Step, ids: set[str | int]) -> bool:
+def _has_any_chunk(step: Step, ids: set[str | int]) -> bool:
     return any(chunk.chunk_id in ids for chunk in step.chunks or ())
 
 
@@ -74,7 +74,7 @@ def _superseded(step: Step, reranks: list[Step], searches: list[Step]) -> bool:
     return all(chunk.chunk_id in own for chunk in later[0].chunks or ())
 
 
-def _doubles(inner: Step, outer: Step) -> bool:
+def _repeats(inner: Step, outer: Step) -> bool:
     """Whether one span only repeats another, as a wrapper or a second instrumentor does."""
     related = inner.parent_id == outer.span_id or inner.stage == "generate"
     return related and [c.chunk_id for c in inner.chunks or ()] == [c.chunk_id for c in outer.chunks or ()]
