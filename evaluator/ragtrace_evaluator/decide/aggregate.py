@@ -6,6 +6,7 @@ import numpy as np
 
 from ragtrace_evaluator.decide.summary import ConfigSummary, Estimate, MetricSummary, SliceSummary
 from ragtrace_evaluator.decide.table import PASS, Rows, Table
+from ragtrace_evaluator.diagnose.outcome import OUTCOMES
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure import operations, statistics
 from ragtrace_evaluator.measure.metric import Metric
@@ -48,6 +49,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
         versions=versions_of(table),
         skipped_checks=_skipped(table, metrics, overall, has_corpus),
         flaky_cases=_flaky(table),
+        outcomes=_outcomes(table),
     )
 
 
@@ -60,6 +62,11 @@ def failed_stages(table: Table, rows: Rows | None = None) -> dict[str, int]:
         return {}
     counts = np.bincount(table.stages if rows is None else table.stages[rows], minlength=len(STAGES)).tolist()
     return {stage: count for stage, count in zip(STAGES[:PASS], counts, strict=False) if count}
+
+
+def _outcomes(table: Table) -> dict[str, int]:
+    counts = np.bincount(table.outcomes, minlength=len(OUTCOMES)).tolist()
+    return dict(zip(OUTCOMES, counts, strict=True)) if len(table.outcomes) else {}
 
 
 def versions_of(table: Table) -> dict[str, list[str]]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.summary import ConfigSummary, Decision, Summary
 from ragtrace_evaluator.decide.table import Table
+from ragtrace_evaluator.diagnose.outcome import OUTCOMES
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.errors import InputError
@@ -38,6 +39,7 @@ class ScoredConfig:
             case = table.details[row]
             values = ((name, column.item(row)) for name, column in columns.items())
             case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
+            case.outcome = OUTCOMES[table.outcomes[row]]
             if pairing is not None and (unit := pairing.new_unit[row]) >= 0:
                 case.change = _CHANGES[int(pairing.change[unit])]
                 case.baseline_stage = STAGES[pairing.baseline.stages[pairing.baseline_row[unit]]]

@@ -76,6 +76,43 @@ class Outputs(Struct):
     most_changed: list[Changed]
 
 
+class Culprit(Struct):
+    """A part of the pipeline whose change broke cases."""
+
+    part: str
+    """As in a case's `blame`."""
+    stage: str
+    cases: int
+    """The regressed cases that are blamed on it."""
+    mends: int
+    """The regressed cases that undoing it alone would mend, whichever part they are blamed on."""
+    unsure: int
+    """Of `cases`, those that allow another explanation."""
+    text: str
+    """All of that in a sentence."""
+
+
+class RecallCurve(Struct):
+    kind: Literal["as_is", "without_reranker", "lane_alone", "without_lane"]
+    lane: str | None
+    label: str
+    recall: list[float]
+    """Evidence recall with a context of 1, 2, 3 and more chunks."""
+
+
+class WhatIf(Struct):
+    """Evidence recall under other settings, from the recorded lists. It promises nothing about answers."""
+
+    cases: int
+    context_size: int | None
+    """The usual size of the context now."""
+    recall: float | None
+    """The evidence recall of the recorded contexts."""
+    curves: list[RecallCurve]
+    best: str | None
+    """The change that would bring the most missing evidence, in a sentence."""
+
+
 class Comparison(Struct):
     baseline: str
     candidate: str
@@ -85,11 +122,15 @@ class Comparison(Struct):
     regressed: int
     unchanged: int
     new_failures: dict[str, int]
-    """The regressed cases, by the stage that they now fail at."""
+    """The regressed cases, by the stage whose change broke them."""
     versions_changed: dict[str, VersionChange]
     metrics: dict[str, Delta]
     slices: dict[str, dict[str, dict[str, Delta]]]
     outputs: Outputs | None = None
+    culprits: list[Culprit] = []
+    """The one that mends most comes first."""
+    newly_flagged: int = 0
+    """Cases that are flagged now, and were neither flagged nor failed before."""
 
 
 class RuleResult(Struct):
@@ -151,6 +192,8 @@ class ConfigSummary(Struct):
     judge: JudgeSummary | None = None
     gate: list[RuleResult] = []
     comparison: Comparison | None = None
+    outcomes: dict[str, int] = {}
+    what_if: WhatIf | None = None
 
 
 class Input(Struct):

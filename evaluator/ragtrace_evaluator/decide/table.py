@@ -89,6 +89,8 @@ class Table:
         self.failed = array("b")
         self.stage = array("b")
         """Positions in `STAGES`. Empty when cases were not diagnosed."""
+        self.outcome = array("b")
+        """Positions in `OUTCOMES`, likewise."""
         self.profile = array("i")
         self.profiles: dict[Labels, int] = {}
         self.identities: list[Identity] = []
@@ -117,6 +119,7 @@ class Table:
         self.case += other.case
         self.failed += other.failed
         self.stage += other.stage
+        self.outcome += other.outcome
         renumbered = np.array(
             [self.profiles.setdefault(labels, len(self.profiles)) for labels in other.profiles], dtype=np.int32
         )
@@ -171,6 +174,10 @@ class Table:
     @cached_property
     def stages(self) -> NDArray[np.int8]:
         return np.array(self.stage, dtype=np.int8)
+
+    @cached_property
+    def outcomes(self) -> NDArray[np.int8]:
+        return np.array(self.outcome, dtype=np.int8)
 
     @cached_property
     def has_repeats(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from ragtrace_evaluator.diagnose.causes import cause_of
+from ragtrace_evaluator.diagnose.outcome import doubt_about
 from ragtrace_evaluator.diagnose.stages import Failure
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
 from ragtrace_exporters.contract import Feedback, chunk_ids
@@ -24,6 +25,25 @@ class ChunkPath(Struct, gc=False, omit_defaults=True):
     context: int | None = None
     cited: bool = False
     problem: str | None = None
+
+
+class Blame(Struct, gc=False, omit_defaults=True):
+    """The change that made a case regress."""
+
+    stage: str
+    """A stage of the diagnosis, or `unknown`."""
+    part: str
+    """What changed in it: `rewrite`, `retriever`, `retrieval depth`, `lane NAME`, `fusion`, `reranker`,
+    `context size`, `context builder` or `generator`. For an error or inadmissible evidence, the stage again."""
+    failed_at: str
+    """Where the case would be said to fail without a baseline."""
+    why: str
+    or_undo: tuple[str, ...] = ()
+    """Other changed parts. Undoing one of them would mend the case as well."""
+    and_undo: tuple[str, ...] = ()
+    """Other changed parts that must be undone too."""
+    unsure: bool = False
+    """The traces allow another explanation, which `why` names."""
 
 
 class CaseResult(Struct, gc=False, omit_defaults=True):
@@ -61,6 +81,10 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     change: str | None = None
     """Against the baseline: `improved`, `regressed` or `unchanged`."""
     baseline_stage: str | None = None
+    blame: Blame | None = None
+    """For a regressed case. Its stage is then the case's `first_failed_stage`, unless it is `unknown`."""
+    outcome: str | None = None
+    """`failed`, `flagged`, `passed` or `unchecked`."""
 
     @property
     def name(self) -> str:
@@ -106,6 +130,8 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
     elif case.label_problems:
         result.evidence = f"the label {case.label_problems[0]} is gone from the corpus or stale, and was not scored"
         result.root_cause = "golden_label_issue"
+    else:
+        result.evidence = doubt_about(case)
     return result
 
 

@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from ragtrace_evaluator.decide.table import Identity, Labels, Table
+from ragtrace_evaluator.diagnose.outcome import outcome_of
 from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
@@ -184,6 +185,7 @@ class Scorer:
             if failure is not None:
                 case.stage = failure.stage
         table.stage.extend([_STAGE_NUMBERS[case.stage] for case in cases])
+        table.outcome.extend(map(outcome_of, cases))
         if self._plan.keep_details:
             table.details.extend(describe(*pair, table.config_id) for pair in zip(cases, failures, strict=True))
 
