@@ -143,6 +143,8 @@ class RuleResult(Struct):
     value: float | None = None
     min: float | None = None
     max: float | None = None
+    inconclusive: bool = False
+    """The measured value breaks the rule, but that may be noise. Such a rule is neither `passed` nor `critical`."""
 
 
 class Review(Struct):
