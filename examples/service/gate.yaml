@@ -1,3 +1,4 @@
+confidence: 0.95
 max_regression:
   refusal_rate: 0.05
   error_rate: 0.01

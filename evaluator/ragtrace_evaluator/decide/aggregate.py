@@ -54,7 +54,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
 
 
 def estimate(table: Table, metric: Metric, rows: Rows | None = None) -> Estimate:
-    return _estimate(metric, *_measured(table, metric, rows))
+    return _estimate(metric, *measured(table, metric, rows))
 
 
 def failed_stages(table: Table, rows: Rows | None = None) -> dict[str, int]:
@@ -86,7 +86,7 @@ def _flaky(table: Table) -> int:
     return len(np.intersect1d(passed, failed))
 
 
-def _measured(table: Table, metric: Metric, rows: Rows | None) -> tuple[Column, int]:
+def measured(table: Table, metric: Metric, rows: Rows | None) -> tuple[Column, int]:
     """The values that count, and how many were unknown."""
     values = table.column(metric.column)
     values = values if rows is None else values[rows]
@@ -116,7 +116,7 @@ def _estimate(metric: Metric, values: Column, unknown: int) -> Estimate:
 
 
 def _describe(table: Table, metric: Metric) -> MetricSummary:
-    values, unknown = _measured(table, metric, None)
+    values, unknown = measured(table, metric, None)
     found = _estimate(metric, values, unknown)
     summary = MetricSummary(found.value, found.n, found.ci95, unknown, int(np.isnan(table.column(metric.column)).sum()))
     if found.n:

@@ -1,11 +1,14 @@
 """Hold a config against a gate."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
+from msgspec.structs import replace
 
 from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.compare import ALPHA, Pairing
+from ragtrace_evaluator.decide.noise import Breach, weigh_regression, weigh_threshold
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule, SliceRules
 from ragtrace_evaluator.decide.summary import Decision, Delta, RuleResult
 from ragtrace_evaluator.decide.table import PASS, Rows, Table
@@ -68,11 +71,13 @@ def _check(
     elif metric.direction == "lower" and (ran := _share_traced(table, rows)) < fewest_run:
         unmeasured = f"{subject} says too little: only {ran:.0%} of the cases have a trace"
 
-    def result(text: str, fault: str | None, fine: str, value: float | None, **bounds: float | None) -> RuleResult:
-        message = fault or unmeasured
-        return RuleResult(
-            f"{subject} {text}", not message, rule.critical, message or fine, metric.name, where, value, **bounds
-        )
+    # Missing data is no noise, and that includes the zeros of cases without a trace.
+    confidence = rule.confidence if not unmeasured and _share_traced(table, rows) >= fewest_run else None
+
+    def result(text: str, fault: str | None, fine: str, value: float | None, breach: Breach | None) -> RuleResult:
+        message, unsure = fault or unmeasured, breach is not None and breach.needed is not None
+        text, critical = f"{subject} {text}", rule.critical and not unsure
+        return RuleResult(text, not message, critical, message or fine, metric.name, where, value, inconclusive=unsure)
 
     for bound, key, sign, word in ((rule.min, "min", "≥", "below"), (rule.max, "max", "≤", "above")):
         if bound is not None:
@@ -80,11 +85,15 @@ def _check(
             excess = 0 if found.value is None else bound - found.value if key == "min" else found.value - bound
             value = f"{found.value:.9g}" if excess > _ROUNDING and value == limit else value
             fault = f"{subject} is {value}, {word} {limit}" if excess > _ROUNDING else None
-            yield result(f"{sign} {limit}", fault, f"{subject} is {value}", found.value, **{key: bound})
+            breach = None
+            if fault and (breach := weigh_threshold(metric, bound, -1 if key == "min" else 1, confidence, table, rows)):
+                fault += _doubt(breach, formatted(metric, breach.best))
+            checked = result(f"{sign} {limit}", fault, f"{subject} is {value}", found.value, breach)
+            yield replace(checked, **{key: bound})
     if rule.max_regression is not None:
         allowed = formatted(metric, rule.max_regression)
         change = pairing.delta(metric, rows) if pairing else Delta()
-        delta = change.delta
+        delta, breach = change.delta, None
         if delta is None:
             fault = f"{subject} could not be compared" + ("" if pairing else ": the gate needs --baseline")
         elif pairing and (paired := pairing.coverage(metric, rows)) < fewest_run:
@@ -92,10 +101,23 @@ def _check(
         else:
             loss = -delta if metric.direction == "higher" else delta
             worse = f"{subject} is {formatted(metric, loss)} worse than the baseline; {allowed} is allowed"
-            if change.p_value is not None and change.p_value > ALPHA:
+            if pairing and loss > rule.max_regression + _ROUNDING:
+                breach = weigh_regression(metric, rule.max_regression, confidence, pairing, rows)
+            if breach:
+                side = "better" if breach.best < 0 else "worse"
+                worse += _doubt(breach, f"{formatted(metric, abs(breach.best))} {side}")
+            elif rule.confidence is None and change.p_value is not None and change.p_value > ALPHA:
                 worse += f" (it may be noise: p = {change.p_value:.2f})"
             fault = worse if loss > rule.max_regression + _ROUNDING else None
-        yield result(f"at most {allowed} worse", fault, f"{subject} moved by {formatted(metric, delta)}", delta)
+        yield result(f"at most {allowed} worse", fault, f"{subject} moved by {formatted(metric, delta)}", delta, breach)
+
+
+def _doubt(breach: Breach, best: str) -> str:
+    level = f"at {breach.confidence * 100:g}% confidence"
+    if breach.needed is None:
+        return f" ({best} at best, {level})"
+    reach = f"it could be {best}" if math.isfinite(breach.best) else "so few cases give no bound"
+    return f". That may be noise: {level} {reach}; {breach.advice}"
 
 
 def _share_traced(table: Table, rows: Rows | None) -> float:

@@ -27,6 +27,8 @@ class Rule:
     max_regression: float | None = None
     critical: bool = True
     min_coverage: float | None = None
+    confidence: float | None = None
+    """With it, a breach fails the rule only when an interval of this confidence shows it."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,9 @@ from ragtrace_evaluator.decide.gate import formatted, unruled_leaks
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule
 from ragtrace_evaluator.decide.summary import Estimate
 from ragtrace_evaluator.decide.table import Rows, Table
+from ragtrace_evaluator.measure.bounds import z_score
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
+from ragtrace_evaluator.measure.statistics import Z
 from ragtrace_evaluator.score.scorer import TIME
 
 Verdict = Literal["continue", "too_little_data", "roll_back"]
@@ -105,6 +107,7 @@ def _check(rule: Rule, where: str, old: Estimate, new: Estimate) -> Iterator[Fin
         )
         return Finding(verdict, rule.critical, message)
 
+    old, new = _at(rule.confidence, old), _at(rule.confidence, new)
     if new.value is None or new.ci95 is None:
         yield Finding("too_little_data", rule.critical, f"{subject} could not be measured")
         return
@@ -123,6 +126,14 @@ def _check(rule: Rule, where: str, old: Estimate, new: Estimate) -> Iterator[Fin
         moved = f"{subject} moved from {formatted(metric, found.control)} to {formatted(metric, found.canary)}"
         message = f"{moved}, by{_range(metric, found.ci95)}; {formatted(metric, rule.max_regression)} worse is allowed"
         yield finding(min(losses) > rule.max_regression, max(losses) <= rule.max_regression, message, min(old.n, new.n))
+
+
+def _at(confidence: float | None, found: Estimate) -> Estimate:
+    """Stretch the 95% interval to a rule's own confidence."""
+    if confidence is None or confidence == 0.95 or found.value is None or found.ci95 is None:
+        return found
+    low, high = (found.value + (end - found.value) * z_score(confidence) / Z for end in found.ci95)
+    return Estimate(found.value, found.n, (low, high), found.unknown)
 
 
 def _range(metric: Metric, interval: tuple[float, float]) -> str:
