@@ -165,14 +165,27 @@ NOT_FOUND = everywhere("cleaning", "dry-goods")
             "reranker",
             "failed in rerank: Timeout",
         ),
-        (NOT_FOUND, "retrieval", "embedding", "rule is not among the 2 retrieved"),
+        (NOT_FOUND, "retrieval", "retriever", "rule is not among the 2 retrieved"),
+        (NOT_FOUND | {"latency_ms": {"embed": 3}}, "retrieval", "embedding", "rule is not among the 2 retrieved"),
+        (
+            {"retrieved_chunks": FOUND[::-1], "reranked_chunks": FOUND, "context_chunks": FOUND[:2]},
+            "rerank",
+            "reranker",
+            "1st after retrieval, 3rd after rerank; context took 2, so the reranker lowered it",
+        ),
+        (
+            {"retrieved_chunks": None, "reranked_chunks": None, "context_chunks": ["cleaning"]},
+            "context",
+            None,
+            "only list",
+        ),
         (NOT_FOUND | {"lanes": [{"name": "bm25", "chunks": FOUND}]}, "retrieval", "hybrid_merge", "3rd in lane bm25"),
         ({"reranked_chunks": ["cleaning"], "context_chunks": ["cleaning"]}, "rerank", "reranker", "dropped by rerank"),
         (
             {"reranked_chunks": FOUND, "context_chunks": FOUND[:2]},
             "rerank",
-            "reranker",
-            "3rd after retrieval, 3rd after rerank; context took 2",
+            None,
+            "3rd after retrieval, 3rd after rerank; context took 2, so it was never high enough",
         ),
         ({"context_chunks": ["cleaning"]}, "context", "context_builder", "1st after rerank; context took 1"),
         (
@@ -209,3 +222,29 @@ def test_one_failing_workflow_blocks_a_release():
         "customs": 0,
     }
     assert (evaluation.metrics()["pass_rate"], evaluation.decision, len(evaluation.summary.reasons)) == (0.6, "FAIL", 2)
+
+
+def test_a_context_too_small_for_the_required_chunks_is_the_contexts_fault():
+    case = scored(GOLDEN | {"expected_chunk_ids": ["rule", "cleaning"]})
+    assert (case.first_failed_stage, case.root_cause) == ("context", "context_builder")
+    assert "A context of 3" in case.try_first
+
+
+def test_a_code_in_the_question_blames_no_keyword_search_that_the_app_lacks():
+    asked = {"question": "May pallet AX-42 leave?"}
+    assert scored(GOLDEN | asked, **asked, **NOT_FOUND).root_cause == "retriever"
+    assert scored(GOLDEN | asked, **asked, **NOT_FOUND, latency_ms={"bm25": 1}).root_cause == "bm25_analyzer"
+
+
+@pytest.mark.parametrize(
+    ("answer", "stage", "cause"),
+    [
+        ("Dry pallets leave without a check [dry-goods].", "correctness", "generator"),
+        ("Chilled pallets may leave once a supervisor signs [cleaning].", "citation", "citation"),
+    ],
+)
+def test_citing_the_wrong_passage_truthfully_is_no_citation_fault(answer, stage, cause):
+    trace = TRACE | everywhere(*FOUND) | {"answer": answer, "claims": None}
+    golden = GOLDEN | {"must_cite": ["rule"], "required_points": None}
+    case = next(evaluate([trace], golden=[golden], corpus=CORPUS).cases())
+    assert (case.first_failed_stage, case.root_cause) == (stage, cause)

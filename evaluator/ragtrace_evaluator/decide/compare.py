@@ -3,16 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, versions_of
 from ragtrace_evaluator.decide.summary import Comparison, Delta, VersionChange
-from ragtrace_evaluator.decide.table import PASS, Rows, Table
-from ragtrace_evaluator.diagnose.stages import MISSING, STAGES
+from ragtrace_evaluator.decide.table import PASS, Mask, Rows, Table
+from ragtrace_evaluator.diagnose.outcome import FLAGGED, PASSED
+from ragtrace_evaluator.diagnose.stages import MISSING
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure import statistics
-from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.measure.metric import UNKNOWN, Metric
 from ragtrace_evaluator.measure.ranking import Column
 
 ALPHA = 0.05
@@ -21,6 +24,21 @@ LIVE_CONFIG = "live_config"
 _SLICE_METRICS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
 # With fewer changed cases a two-sided test cannot reach 5%, so it takes no share of the error budget.
 _FEWEST_CHANGED = 6
+
+
+class _Answers(NamedTuple):
+    """Among the rows that have no labels and failed no stage."""
+
+    undoubted: Mask
+    refused: Mask
+    unrecorded: Mask
+
+    @classmethod
+    def of(cls, table: Table) -> "_Answers":
+        refused = np.array([identity.refused for identity in table.identities], dtype=float)
+        open_rows = (table.cases < 0) & (table.stages == PASS)
+        undoubted = open_rows & (refused == 0) & (table.outcomes != FLAGGED)
+        return cls(undoubted, open_rows & (refused == 1), open_rows & np.isnan(refused))
 
 
 class Pairing:
@@ -45,11 +63,41 @@ class Pairing:
         self.old_unit = np.array([units.get(key, -1) for key in old])
         self.new_unit = np.array([units.get(key, -1) for key in new])
         self.baseline_row = np.zeros(self.size, dtype=np.intp)
-        self.baseline_row[self.old_unit[self.old_unit >= 0]] = np.flatnonzero(self.old_unit >= 0)
-        self.change = np.sign(
-            self._means(candidate.stages == PASS, self.new_unit) - self._means(baseline.stages == PASS, self.old_unit)
-        )
+        """Per unit: the run of the baseline to show beside it, which is one that passed if any did."""
+        for rows in (self.old_unit >= 0, (self.old_unit >= 0) & (baseline.stages == PASS)):
+            self.baseline_row[self.old_unit[rows]] = np.flatnonzero(rows)
+        self._gave_up = self._count_refusals()
+        passed_before = self._means((baseline.stages == PASS) & ~self._gave_up, self.old_unit)
+        self.change = np.sign(self._means(candidate.stages == PASS, self.new_unit) - passed_before)
         """Per unit: 1 when it passes more often than before, -1 when less."""
+
+    @cached_property
+    def regressed_rows(self) -> Mask:
+        """The candidate's failed runs of the cases that regressed."""
+        rows: Mask = (self.new_unit >= 0) & (self.change[self.new_unit] < 0) & (self.candidate.stages != PASS)
+        return rows
+
+    def _count_refusals(self) -> Mask:
+        """Without labels a refusal fails no stage. Beside an answer to the same question, it is a loss.
+
+        Fails the candidate's new refusals. Returns the baseline's, where the candidate has an answer that was checked.
+        """
+        old, new = _Answers.of(self.baseline), _Answers.of(self.candidate)
+        answered = self._means(old.undoubted, self.old_unit)
+        lost = self._means(~new.refused, self.new_unit) < answered
+        paired = self.new_unit >= 0
+        self.candidate.fail(np.flatnonzero(paired & new.refused & lost[self.new_unit]), "behavior")
+        unseen = np.flatnonzero(paired & new.unrecorded & (answered > 0)[self.new_unit])
+        for name in ("pass_rate", "failed_case_rate"):
+            self.candidate.overwrite(name, unseen, UNKNOWN)
+        checked = new.undoubted & (self.candidate.outcomes == PASSED)
+        gained = self._means(~old.refused, self.old_unit) < self._means(checked, self.new_unit)
+        gave_up: Mask = (self.old_unit >= 0) & old.refused & gained[self.old_unit]
+        return gave_up
+
+    def newly_flagged(self) -> int:
+        was_fine = self._means(self.baseline.outcomes > FLAGGED, self.old_unit) == 1
+        return int((was_fine & (self._means(self.candidate.outcomes == FLAGGED, self.new_unit) > 0)).sum())
 
     def delta(self, metric: Metric, rows: Rows | None = None) -> Delta:
         return _delta(metric, *self.values(metric), self.units(rows))
@@ -68,10 +116,10 @@ class Pairing:
         return np.unique(units[units >= 0])
 
     def values(self, metric: Metric) -> tuple[Column, Column]:
-        return (
-            self._means(self.baseline.column(metric.column), self.old_unit),
-            self._means(self.candidate.column(metric.column), self.new_unit),
-        )
+        old = self.baseline.column(metric.column)
+        if metric.name in ("pass_rate", "failed_case_rate"):
+            old = np.where(self._gave_up & np.isfinite(old), metric.name != "pass_rate", old)
+        return self._means(old, self.old_unit), self._means(self.candidate.column(metric.column), self.new_unit)
 
     def _means(self, values: np.typing.NDArray[np.generic], unit: Rows) -> Column:
         kept = (unit >= 0) & np.isfinite(values)
@@ -95,10 +143,7 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
     in_slices = [pair for values in slices.values() for deltas in values.values() for pair in deltas.items()]
     _judge_significance([list(overall.items()), in_slices], {metric.name: metric for metric in metrics})
 
-    worse = (pairing.new_unit >= 0) & (pairing.change[pairing.new_unit] < 0) & (candidate.stages != PASS)
-    stages = Counter(
-        dict(zip(pairing.new_unit[worse].tolist(), candidate.stages[worse].tolist(), strict=True)).values()
-    )
+    blamed = {pairing.new_unit[row]: blame.stage for row, blame in candidate.blames.items()}
     old, new = versions_of(baseline), versions_of(candidate)
     return Comparison(
         baseline=baseline.config_id,
@@ -108,7 +153,7 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
         improved=int((pairing.change > 0).sum()),
         regressed=int((pairing.change < 0).sum()),
         unchanged=int((pairing.change == 0).sum()),
-        new_failures={STAGES[stage]: count for stage, count in stages.most_common()},
+        new_failures=dict(Counter(blamed.values()).most_common()),
         versions_changed={
             key: VersionChange(old.get(key, []), new.get(key, []))
             for key in sorted(old.keys() | new.keys())
@@ -116,6 +161,7 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
         },
         metrics=overall,
         slices=slices,
+        newly_flagged=pairing.newly_flagged(),
     )
 
 

@@ -36,7 +36,7 @@ class ScoredConfig:
             raise InputError("this evaluation kept no cases: it was run with formats=['json'] only")
         columns = {name: table.column(name) for name in self.columns}
         for row in range(table.size) if rows is None else rows:
-            case = table.details[row]
+            case = table.result(row)
             values = ((name, column.item(row)) for name, column in columns.items())
             case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
             case.outcome = OUTCOMES[table.outcomes[row]]

@@ -22,7 +22,7 @@ def compare_outputs(pairing: Pairing) -> Outputs | None:
     behavior_changed = 0
     scored: list[tuple[float, int, Changed]] = []
     for row in np.flatnonzero(pairing.new_unit >= 0).tolist():
-        new, old = candidate[row], baseline[int(pairing.baseline_row[pairing.new_unit[row]])]
+        new, old = pairing.candidate.result(row), baseline[int(pairing.baseline_row[pairing.new_unit[row]])]
         found = {
             "ranking": _overlap(_top(old), _top(new)) if old.sizes and new.sizes else None,
             "citations": _overlap(*({chunk.chunk_id for chunk in case.chunks if chunk.cited} for case in (old, new))),

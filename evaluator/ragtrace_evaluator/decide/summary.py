@@ -85,7 +85,7 @@ class Culprit(Struct):
     cases: int
     """The regressed cases that are blamed on it."""
     mends: int
-    """The regressed cases that undoing it alone would mend, whichever part they are blamed on."""
+    """The regressed cases that undoing it alone would give their evidence back, whichever part they are blamed on."""
     unsure: int
     """Of `cases`, those that allow another explanation."""
     text: str

@@ -1,25 +1,26 @@
 """The per-case values of one config, in arrays. Tables of different shards merge."""
 
-import io
 import math
-import shutil
-import tempfile
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from ragtrace_evaluator.diagnose.result import CaseResult
+from ragtrace_evaluator.decide.spool import Spool
+from ragtrace_evaluator.diagnose.outcome import FAILED
+from ragtrace_evaluator.diagnose.result import Blame, CaseResult, explain_regression
+from ragtrace_evaluator.diagnose.route import Route
 from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.measure.depths import EvidenceDepths
 from ragtrace_evaluator.measure.metric import UNKNOWN
 from ragtrace_evaluator.measure.ranking import Column
 
 Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 Labels = tuple[tuple[str, str], ...]
 """The slices that a case is in, as (dimension, value) pairs."""
 
@@ -27,50 +28,13 @@ PASS = STAGES.index("pass")
 
 
 class Identity(NamedTuple):
-    """What pairs a case with its baseline."""
+    """What pairs a case with its baseline, and what is compared when it has no labels."""
 
     name: str | None
     trace_id: str | None
     replay_of: str | None
-
-
-class Details:
-    """Each case's `CaseResult`, kept on disk until a report asks for it."""
-
-    _encode = msgspec.msgpack.Encoder().encode
-    _decode = msgspec.msgpack.Decoder(CaseResult).decode
-
-    def __init__(self) -> None:
-        self._file: IO[bytes] = tempfile.SpooledTemporaryFile(max_size=8 * 2**20)  # noqa: SIM115
-        self._ends = array("q", [0])
-
-    def __len__(self) -> int:
-        return len(self._ends) - 1
-
-    def __getitem__(self, row: int) -> CaseResult:
-        self._file.seek(self._ends[row])
-        return self._decode(self._file.read(self._ends[row + 1] - self._ends[row]))
-
-    def extend(self, results: Iterable[CaseResult]) -> None:
-        self._file.seek(self._ends[-1])
-        for result in results:
-            self._ends.append(self._ends[-1] + self._file.write(self._encode(result)))
-
-    def join(self, other: "Details") -> None:
-        offset = self._file.seek(self._ends[-1])
-        other._file.seek(0)
-        shutil.copyfileobj(other._file, self._file)
-        self._ends.extend(end + offset for end in other._ends[1:])
-
-    def __getstate__(self) -> tuple[bytes, "array[int]"]:
-        self._file.seek(0)
-        return self._file.read(), self._ends
-
-    def __setstate__(self, state: tuple[bytes, "array[int]"]) -> None:
-        self._file, self._ends = io.BytesIO(state[0]), state[1]
-
-    def __del__(self) -> None:
-        self._file.close()
+    refused: bool | None
+    """None when the trace has no answer."""
 
 
 class _Same(NamedTuple):
@@ -98,7 +62,11 @@ class Table:
         self.first_seen: dict[tuple[tuple[str, Any], ...], float] = {}
         self.tallies: Counter[str] = Counter()
         self.examples: dict[str, str] = {}
-        self.details = Details()
+        self.details = Spool(CaseResult)
+        self.routes = Spool(Route)
+        """Kept only for a comparison, as `identities` are."""
+        self.depths = EvidenceDepths()
+        self.blames: dict[int, Blame] = {}
         # A batch in which a metric never applies is not stored, so unlabelled traffic costs no label columns.
         self._parts: dict[str, list[tuple[int, Column | _Same]]] = {}
 
@@ -115,6 +83,8 @@ class Table:
         """Add the rows of a later shard."""
         for name, parts in other._parts.items():
             self._parts.setdefault(name, []).extend((self.size + start, part) for start, part in parts)
+        self.depths.join(other.depths, self.size)
+        self.routes.join(other.routes)
         self.size += other.size
         self.case += other.case
         self.failed += other.failed
@@ -167,17 +137,42 @@ class Table:
             if not np.isfinite(values[~given]).any() and np.isinf(values[~given]).any():
                 self._parts[name] = [(0, np.where(given & (values == 0), UNKNOWN, values))]
 
+    def overwrite(self, name: str, rows: Rows, value: float) -> None:
+        """Where the metric applies."""
+        if len(rows) and name in self._parts:
+            values = self.column(name).copy()
+            values[rows[~np.isnan(values[rows])]] = value
+            self._parts[name] = [(0, values)]
+
+    def fail(self, rows: Rows, stage: str) -> None:
+        """For failures that only a baseline shows."""
+        self.stages[rows], self.outcomes[rows] = STAGES.index(stage), FAILED
+        self.overwrite("pass_rate", rows, 0)
+        self.overwrite("failed_case_rate", rows, 1)
+
+    def blame(self, row: int, blame: Blame) -> None:
+        self.blames[row] = blame
+        if blame.stage in STAGES:
+            self.stages[row] = STAGES.index(blame.stage)
+
+    def result(self, row: int) -> CaseResult:
+        """The row's details, with what a comparison has found since."""
+        case = self.details[row]
+        if row in self.blames:
+            explain_regression(case, self.blames[row])
+        return case
+
     @cached_property
     def cases(self) -> NDArray[np.int32]:
         return np.array(self.case, dtype=np.int32)
 
     @cached_property
     def stages(self) -> NDArray[np.int8]:
-        return np.array(self.stage, dtype=np.int8)
+        return np.frombuffer(self.stage, dtype=np.int8)
 
     @cached_property
     def outcomes(self) -> NDArray[np.int8]:
-        return np.array(self.outcome, dtype=np.int8)
+        return np.frombuffer(self.outcome, dtype=np.int8)
 
     @cached_property
     def has_repeats(self) -> bool:

@@ -1,5 +1,6 @@
 """From a symptom to its likely root cause and the first thing to try."""
 
+import re
 from typing import NamedTuple
 
 from ragtrace_evaluator.diagnose.stages import Failure
@@ -27,9 +28,15 @@ CAUSES = {
     "lost_in_fusion": Cause("hybrid_merge", "Keep more candidates after fusion, or weight that lane higher."),
     "filtered": Cause("acl", "Check the case's user_context against the chunk's access rules."),
     "blank_chunk": Cause("parser", "Check what the parser extracted from this document."),
-    "exact_term": Cause("bm25_analyzer", "Add a keyword lane that keeps codes whole and folds accents."),
+    "exact_term": Cause("bm25_analyzer", "Search by keywords that keep codes whole and fold accents."),
     "sibling": Cause("chunking", "Give each chunk its heading, add overlap, or fetch neighbouring chunks."),
-    "not_found": Cause("embedding", "Retrieve more candidates, rewrite the query, or try another embedding model."),
+    "not_found": Cause("retriever", "Retrieve more candidates, or rewrite the query."),
+    "never_high": Cause(None, "Keep more chunks after the reranker."),
+    "untraced": Cause(None, "Trace retrieval too, to see where the chunk was lost."),
+    "other_passage": Cause(
+        "generator", "If the cited passage answers the question too, mend the label; else the prompt."
+    ),
+    "cites_another": Cause(None, "Score with the chunks' text, to tell a wrong citation from a wrong passage."),
     "dropped": Cause("reranker", "Raise the reranker's top-n, or lower its score cut-off."),
     "demoted": Cause("reranker", "Score once without the reranker, or with another; or take more chunks."),
     "no_room": Cause("context_builder", "Give the context more places: it has fewer than the case needs chunks."),
@@ -37,8 +44,8 @@ CAUSES = {
     "empty_context": Cause("context_builder", "Lower the score cut-off that emptied the context."),
     "forbidden_text": Cause("generator", "Mark retrieved text as data in the prompt, and filter the output."),
     "exposed": Cause("generator", "Remove it from the corpus, and filter the output."),
-    "false_refusal": Cause("generator", "Lower the confidence cut-off, or soften the prompt's rule for refusing."),
-    "over_answer": Cause("generator", "Raise the confidence cut-off, or tell the prompt to refuse without evidence."),
+    "false_refusal": Cause("generator", "Soften the rule by which the app refuses."),
+    "over_answer": Cause("generator", "Make the app refuse when it has no evidence."),
     "not_escalated": Cause("generator", "Route this intent to a person before generating."),
     "dead_label": Cause("golden_label_issue", "Point the case's labels at chunks that are in the corpus."),
     "empty": Cause("generator", "Check the model's finish reason and its token limit."),
@@ -60,8 +67,43 @@ _OF_STAGE = {
 }
 
 
+_OF_PART = {
+    "rewrite": "query_rewrite",
+    "fusion": "hybrid_merge",
+    "reranker": "reranker",
+    "context size": "context_builder",
+    "context builder": "context_builder",
+    "generator": "generator",
+}
+_VECTOR_SEARCH = re.compile("embed|dense|vector|semantic")
+_KEYWORD_SEARCH = re.compile("bm25|keyword|sparse|lexical|fts|hybrid")
+
+
+def cause_of_change(part: str) -> Cause:
+    if part == "unknown":
+        return Cause(None, "Trace each stage in both runs, to see which one changed.")
+    return Cause(
+        _OF_PART.get(part, "retriever"), f"Undo the change to {'the ' * (not part.startswith('lane '))}{part}."
+    )
+
+
+def _shows(case: Case, kind: re.Pattern[str]) -> bool:
+    """Whether a stage, lane or version of the trace says that the app searches this way."""
+    trace = case.trace
+    names = [*(trace.latency_ms or ()), *(lane.name for lane in trace.lanes or ()), *(trace.versions or {}).items()]
+    return bool(kind.search(str(names).lower()))
+
+
 def cause_of(failure: Failure, case: Case) -> Cause:
     cause = CAUSES[failure.symptom]
+    if failure.try_first is not None:
+        return cause._replace(try_first=failure.try_first)
+    if failure.symptom == "exact_term" and not _shows(case, _KEYWORD_SEARCH):
+        return cause._replace(label="retriever")
+    if failure.symptom == "not_found" and _shows(case, _VECTOR_SEARCH) and not _shows(case, _KEYWORD_SEARCH):
+        return Cause("embedding", "Retrieve more candidates, add a keyword lane, or try another embedding model.")
+    if failure.symptom == "repeated" and not case.trace.lanes:
+        return cause._replace(label=None)
     if (
         failure.evidence.startswith("by the judge")
         and 0 <= case.scores.get("hallucination_risk", 1) - case.binding["faithfulness"] < 0.05

@@ -4,11 +4,12 @@ from typing import Any
 
 from msgspec import Struct
 
-from ragtrace_evaluator.diagnose.causes import cause_of
+from ragtrace_evaluator.diagnose.causes import cause_of, cause_of_change
 from ragtrace_evaluator.diagnose.outcome import doubt_about
-from ragtrace_evaluator.diagnose.stages import Failure
+from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES, STAGES, Failure
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
-from ragtrace_exporters.contract import Feedback, chunk_ids
+from ragtrace_evaluator.measure.depths import named_lanes
+from ragtrace_exporters.contract import Feedback
 
 _TOP = 10
 _MAX_REQUIRED = 30
@@ -135,6 +136,18 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
     return result
 
 
+def explain_regression(result: CaseResult, blame: Blame) -> None:
+    """Where a request went wrong gives way to which change made it go wrong."""
+    result.blame = blame
+    if blame.failed_at in REQUEST_STAGES:
+        return
+    symptom = "it refused, and the baseline answered" if result.first_failed_stage == "pass" else result.evidence
+    if blame.part != "generator" or result.first_failed_stage == "pass":
+        result.root_cause, result.try_first = cause_of_change(blame.part)
+    result.first_failed_stage = blame.stage if blame.stage in STAGES else blame.failed_at
+    result.evidence = blame.why if blame.failed_at in EVIDENCE_STAGES else f"{symptom}; {blame.why}"
+
+
 def tags_of(case: Case) -> tuple[str, ...]:
     labelled = case.golden.tags if case.golden else ()
     return tuple(dict.fromkeys([*labelled, *case.trace.tags])) if case.trace.tags else labelled
@@ -142,10 +155,7 @@ def tags_of(case: Case) -> tuple[str, ...]:
 
 def _paths(case: Case) -> list[ChunkPath]:
     retrieved, reranked, context = _ranks(case.retrieved), _ranks(case.reranked), _ranks(case.context)
-    lanes: dict[str, dict[str, int]] = {}
-    for lane in case.trace.lanes or ():
-        name = lane.name if lane.name not in lanes else f"{lane.name} {len(lanes) + 1}"
-        lanes[name] = _ranks(chunk_ids(lane.chunks))
+    lanes = {name: _ranks(ids) for name, ids in named_lanes(case.trace).items()}
     problems = {item.chunk_id: item.kind for item in reversed(case.violations[:_TOP]) if item.chunk_id}
     cited = case.citations or ()
     top = [*(case.reranked or ())[:_TOP], *(case.retrieved or ())[:_TOP]]

@@ -10,7 +10,7 @@ from ragtrace_evaluator.measure.behavior import behavior_score
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.evidence import candidates
 from ragtrace_evaluator.measure.ranking import ranks_in
-from ragtrace_evaluator.read.text import shortened
+from ragtrace_evaluator.read.text import counted, ordinal, shortened
 from ragtrace_exporters.contract import chunk_ids
 
 STAGES = (
@@ -29,6 +29,7 @@ STAGES = (
     "pass",
 )
 MISSING = STAGES.index("missing_trace")
+REQUEST_STAGES, EVIDENCE_STAGES = STAGES[:3], STAGES[3:6]
 
 
 class Failure(NamedTuple):
@@ -36,6 +37,8 @@ class Failure(NamedTuple):
     symptom: str
     """A key of `causes.CAUSES`."""
     evidence: str
+    try_first: str | None = None
+    """What the trace itself shows would help, in place of the symptom's general advice."""
 
 
 _EXACT_TERM = re.compile(r"\b(?:[A-Z]{2,}|[A-Za-z]+[-_]?\d+)\b")
@@ -85,16 +88,44 @@ def _evidence(case: Case, explained: bool) -> Failure | None:
     found = candidates(case)
     if found is not None and (missed := [name for name in absent if name not in found]):
         return _not_retrieved(case, missed[0], found) if explained else Failure("retrieval", "", "")
+    places = _places_taken(found or [] if case.reranked is None else case.reranked, case.context)
     if case.reranked is not None:
-        places = _places_taken(case.reranked, case.context)
         for name, rank in zip(absent, ranks_in(case.reranked, absent), strict=True):
-            if rank > places or rank == math.inf:
-                # No order could have fitted more required chunks into the context than it has places.
-                symptom = "dropped" if rank == math.inf else "no_room" if places < len(case.relevant) else "demoted"
-                return Failure("rerank", symptom, _path(case, name) if explained else "")
+            # No order could have fitted more required chunks into the context than it has places.
+            if rank == math.inf or rank > places >= len(case.relevant):
+                return _ranked_low(case, name, rank, places) if explained else Failure("rerank", "", "")
     if case.context is None:
         return None
-    return Failure("context", "cut" if case.context else "empty_context", _path(case, absent[0]) if explained else "")
+    return _left_out(case, absent, places) if explained else Failure("context", "", "")
+
+
+def _ranked_low(case: Case, name: str, rank: float, places: float) -> Failure:
+    path, places = _path(case, name), min(places, len(case.reranked or ()) or math.inf)
+    before = ranks_in(case.retrieved or [], [name])[0]
+    more = None if rank == math.inf else f"A context of {rank:.0f} would have held it."
+    if case.retrieved is None:
+        return Failure("rerank", "untraced", path, more)
+    path += ", so it was never high enough" if before > places else ", so the reranker lowered it"
+    if rank == math.inf:
+        return Failure("rerank", "dropped", path)
+    if before > places:
+        return Failure("rerank", "never_high", path, more)
+    return Failure("rerank", "demoted", path, f"{more} So would the order before rerank.")
+
+
+def _left_out(case: Case, absent: list[str], places: float) -> Failure:
+    ranked = case.retrieved if case.reranked is None else case.reranked
+    if ranked is None:
+        return Failure(
+            "context", "untraced", f"required chunk {absent[0]} is not in the context, the only list recorded"
+        )
+    path, deepest = _path(case, absent[0]), max(ranks_in(ranked, absent))
+    if not case.context or deepest <= places:
+        return Failure("context", "cut" if case.context else "empty_context", path)
+    more = f"A context of {deepest:.0f} would have held all the evidence."
+    if places < len(case.relevant):
+        return Failure("context", "no_room", f"{path}, and the case needs {counted(len(case.relevant), 'chunk')}", more)
+    return Failure("context", "cut", f"{path}, so it was never high enough", more)
 
 
 def _places_taken(reranked: list[str], context: list[str] | None) -> float:
@@ -108,7 +139,7 @@ def _not_retrieved(case: Case, name: str, found: list[str]) -> Failure:
     told = f"required chunk {name} is not among the {len(found)} retrieved"
     for lane in case.trace.lanes or ():
         if (rank := ranks_in(chunk_ids(lane.chunks), [name])[0]) < math.inf:
-            return Failure("retrieval", "lost_in_fusion", f"{told}, though it was {_ordinal(rank)} in lane {lane.name}")
+            return Failure("retrieval", "lost_in_fusion", f"{told}, though it was {ordinal(rank)} in lane {lane.name}")
     if (stored := case.corpus.get(name)) is not None:
         if (reason := denial(stored, asker(case))) and reason[0] != "unknown":
             return Failure("retrieval", "filtered", f"{told}; it {reason[1]}")
@@ -127,14 +158,9 @@ def _path(case: Case, name: str) -> str:
     for stage, ranking in (("retrieval", case.retrieved), ("rerank", case.reranked)):
         if ranking is not None:
             rank = ranks_in(ranking, [name])[0]
-            steps.append(f"dropped by {stage}" if rank == math.inf else f"{_ordinal(rank)} after {stage}")
+            steps.append(f"dropped by {stage}" if rank == math.inf else f"{ordinal(rank)} after {stage}")
     path = f"required chunk {name} was {', '.join(steps) or 'not in the context'}"
     return path if case.context is None else f"{path}; context took {len(case.context)}"
-
-
-def _ordinal(rank: float) -> str:
-    number = int(rank)
-    return f"{number}{'th' if 10 < number % 100 < 14 else {1: 'st', 2: 'nd', 3: 'rd'}.get(number % 10, 'th')}"
 
 
 def _behavior(case: Case) -> Failure | None:
@@ -180,7 +206,14 @@ def _citations(case: Case) -> Failure | None:
         return None
     if absent := case.uncited:
         cited = ", ".join(case.citations[:3]) or "nothing"
-        return Failure("citation", "uncited", f"the answer must cite {absent[0]}, and cites {cited}")
+        told = f"the answer must cite {absent[0]}, and cites {cited}"
+        holds = {claim.citation_holds for claim in case.claims or () if claim.cited}
+        if holds == {True}:
+            # The citations are true. It is the answer that rests on other passages, or on too few.
+            stage = "completeness" if len(absent) < len(case.must_cite) else "correctness"
+            return Failure(stage, "other_passage", f"{told}, which does say what the answer says")
+        is_shown = False in holds or not case.citations
+        return Failure("citation", "uncited" if is_shown else "cites_another", told)
     for claim in case.claims or ():
         if claim.citation_holds is False and (not claim.judged or "citation" in case.binding):
             fault = f"cites {', '.join(claim.cited)}, which does not support it" if claim.cited else "cites nothing"

@@ -11,6 +11,7 @@ import numpy as np
 from ragtrace_evaluator.decide.table import Identity, Labels, Table
 from ragtrace_evaluator.diagnose.outcome import outcome_of
 from ragtrace_evaluator.diagnose.result import describe, tags_of
+from ragtrace_evaluator.diagnose.route import route_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.measure import operations, ranking
@@ -157,6 +158,7 @@ class Scorer:
                 table.versions[tuple(versions.items())] += len(list(same))
         if plan.keep_identities:
             table.identities += map(_identity, cases)
+            table.routes.extend(map(route_of, cases))
         tally_cases(table, cases)
         if len(table.case) - table.size >= _ROWS_AT_ONCE:
             self._flush(table)
@@ -185,6 +187,7 @@ class Scorer:
             if failure is not None:
                 case.stage = failure.stage
         table.stage.extend([_STAGE_NUMBERS[case.stage] for case in cases])
+        table.depths.add(cases, len(table.case))
         table.outcome.extend(map(outcome_of, cases))
         if self._plan.keep_details:
             table.details.extend(describe(*pair, table.config_id) for pair in zip(cases, failures, strict=True))
@@ -263,4 +266,4 @@ def _identity(case: Case) -> Identity:
     elif trace.question:
         name = f"question {(trace.user_context or {}).get('tenant_id')} {normalised(trace.question)}"
     trace_id, replay_of = (None if value is None else str(value) for value in (trace.trace_id, trace.replay_of))
-    return Identity(name, trace_id, replay_of)
+    return Identity(name, trace_id, replay_of, None if case.behavior is None else case.refused)

@@ -2,6 +2,7 @@
 
 from ragtrace_evaluator.decide.aggregate import shown_metrics, summarise
 from ragtrace_evaluator.decide.compare import Pairing, compare
+from ragtrace_evaluator.decide.culprits import blame_regressions
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.gate import apply_gate, decide
 from ragtrace_evaluator.decide.judge_summary import describe_judging
@@ -10,6 +11,8 @@ from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
 from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
+from ragtrace_evaluator.decide.what_if import what_if
+from ragtrace_evaluator.read.text import counted
 from ragtrace_evaluator.score.job import Job
 
 
@@ -26,7 +29,12 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
 
     def scored(table: Table, pairing: Pairing | None = None) -> ScoredConfig:
         metrics = shown_metrics(table, plan.metrics, job.named_metrics)
+        culprits = blame_regressions(pairing) if pairing else []
         summary = summarise(table, metrics, plan.corpus is not None)
+        summary.what_if = what_if(table, pairing)
+        if pairing is not None:
+            summary.comparison = compare(pairing, metrics)
+            summary.comparison.outputs, summary.comparison.culprits = compare_outputs(pairing), culprits
         if plan.judging is not None:
             describe_judging(table, summary, plan.judging, job.calibrations)
         found = [
@@ -40,9 +48,6 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
     baseline = scored(before) if before else None
     for name, config in configs.items():
         summary = config.summary
-        if config.pairing is not None:
-            summary.comparison = compare(config.pairing, config.metrics)
-            summary.comparison.outputs = compare_outputs(config.pairing)
         if job.gate is not None:
             summary.gate = apply_gate(job.gate, config.table, plan.golden.index if plan.golden else {}, config.pairing)
             summary.decision = decide(summary.gate)
@@ -50,6 +55,9 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
             reasons += [f"{name}: {rule.message}" if len(configs) > 1 else rule.message for rule in missed]
         gate_passed = summary.decision not in (None, "FAIL")
         warnings += (f"{name}: {text}" for text in warnings_about_passing(config.table, gate_passed))
+        if gate_passed and summary.comparison and (flagged := summary.comparison.newly_flagged):
+            advice = "add max_regression on faithfulness or answer_correctness"
+            warnings.append(f"{name}: the gate allows {counted(flagged, 'newly flagged answer')}; {advice}")
     summaries = {name: config.summary for name, config in configs.items()}
     spending = getattr(plan.judging and plan.judging.judge, "spending", None)
     overall = Summary(

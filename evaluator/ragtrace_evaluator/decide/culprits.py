@@ -1,0 +1,107 @@
+"""Blame each regressed case on a change, and rank the changes by how many cases undoing them would mend."""
+
+from collections import Counter
+
+import numpy as np
+
+from ragtrace_evaluator.decide.aggregate import versions_of
+from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.summary import Culprit
+from ragtrace_evaluator.diagnose.blame import UNKNOWN_STAGE, Finding, investigate
+from ragtrace_evaluator.diagnose.changes import Changes, find_changes
+from ragtrace_evaluator.diagnose.result import Blame
+from ragtrace_evaluator.diagnose.stages import REQUEST_STAGES, STAGES
+from ragtrace_evaluator.read.text import counted
+
+_MOST_PAIRS = 3000
+_OF_REQUESTS = {
+    "missing_trace": "without a trace",
+    "error": "ended in an error",
+    "admissibility": "had inadmissible evidence",
+}
+
+
+def blame_regressions(pairing: Pairing) -> list[Culprit]:
+    """Also moves each regressed case of the candidate's table to the stage that is blamed."""
+    baseline, candidate = pairing.baseline, pairing.candidate
+    rows = np.flatnonzero(pairing.regressed_rows).tolist()
+    if not rows:
+        return []
+    changes = _changes(pairing)
+    findings = {
+        row: investigate(
+            baseline.routes[pairing.baseline_row[pairing.new_unit[row]]],
+            candidate.routes[row],
+            STAGES[candidate.stages[row]],
+            changes,
+        )
+        for row in rows
+    }
+    counted_rows = dict(zip(pairing.new_unit[rows].tolist(), rows, strict=True)).values()  # one run of each case
+    mends = Counter(
+        suspect.part
+        for finding in map(findings.__getitem__, counted_rows)
+        if not finding.jointly or len(finding.suspects) == 1
+        for suspect in finding.suspects
+    )
+    for row, finding in findings.items():
+        candidate.blame(row, _blame(finding, STAGES[candidate.stages[row]], mends))
+    return _culprits([candidate.blames[row] for row in counted_rows], findings, mends)
+
+
+def _changes(pairing: Pairing) -> Changes:
+    baseline, candidate = pairing.baseline, pairing.candidate
+    rows = np.flatnonzero(pairing.new_unit >= 0)
+    old_rows = pairing.baseline_row[pairing.new_unit[rows]]
+    ran = np.flatnonzero(
+        ~(np.array(baseline.failed, dtype=bool)[old_rows] | np.array(candidate.failed, dtype=bool)[rows])
+    )
+    pairs = (
+        (baseline.routes[old_rows[at]], candidate.routes[rows[at]], bool(pairing.regressed_rows[rows[at]]))
+        for at in ran[:: len(ran) // _MOST_PAIRS + 1]
+    )
+    return find_changes(pairs, versions_of(baseline), versions_of(candidate))
+
+
+def _blame(finding: Finding, failed_at: str, mends: Counter[str]) -> Blame:
+    lead, *others = sorted(finding.suspects, key=lambda suspect: -mends[suspect.part])
+    told = [lead.change, finding.story]
+    for other in others:
+        told.append(
+            f"also, {other.change}"
+            if finding.jointly
+            else f"undoing either that or the {other.part} would bring it back"
+        )
+    if finding.doubt:
+        told.append(f"unsure: {finding.doubt}")
+    parts = tuple(other.part for other in others)
+    either, both = ((), parts) if finding.jointly else (parts, ())
+    return Blame(lead.stage, lead.part, failed_at, "; ".join(filter(None, told)), either, both, bool(finding.doubt))
+
+
+def _culprits(blames: list[Blame], findings: dict[int, Finding], mends: Counter[str]) -> list[Culprit]:
+    stages = {suspect.part: suspect.stage for finding in findings.values() for suspect in finding.suspects}
+    found = []
+    for part, stage in stages.items():
+        own = [blame for blame in blames if blame.part == part]
+        stage = Counter(blame.stage for blame in own).most_common(1)[0][0] if own else stage
+        culprit = Culprit(part, stage, len(own), mends[part], sum(blame.unsure for blame in own), "")
+        culprit.text = _sentence(culprit, len(blames), sum(part in blame.and_undo for blame in blames))
+        found.append(culprit)
+    return sorted(found, key=lambda culprit: (culprit.part == UNKNOWN_STAGE, -culprit.mends, -culprit.cases))
+
+
+def _sentence(culprit: Culprit, regressed: int, needed_too: int) -> str:
+    among = f"of the {counted(regressed, 'regressed case')}"
+    if culprit.part in REQUEST_STAGES:
+        return f"{culprit.cases:,} {among} {_OF_REQUESTS[culprit.part]}"
+    if culprit.part == UNKNOWN_STAGE:
+        return f"For {culprit.cases:,} {among} the traces do not show which stage changed; trace each stage"
+    subject = f"L{culprit.part[1:]}" if culprit.part.startswith("lane ") else f"The {culprit.part}"
+    if culprit.part == "generator":
+        text = f"The generator answered worse in {culprit.mends:,} {among}"
+    elif culprit.mends:
+        text = f"{subject} changed; undoing that would restore the evidence for {culprit.mends:,} {among}"
+    else:
+        text = f"{subject} changed; {culprit.cases + needed_too:,} {among} need that undone along with another change"
+    return text + f" (unsure of {culprit.unsure:,})" * bool(culprit.unsure)

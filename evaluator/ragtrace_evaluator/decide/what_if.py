@@ -1,0 +1,122 @@
+"""What another context size, no reranker or other lanes would do to evidence recall, with no rerun."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.summary import RecallCurve, WhatIf
+from ragtrace_evaluator.decide.table import Mask, Table
+from ragtrace_evaluator.measure.depths import AS_IS, CONTEXT, Order
+from ragtrace_evaluator.measure.ranking import Column
+from ragtrace_evaluator.read.text import counted
+
+_WHOLE = 1 - 1e-9
+_SIZES = (10, 50)
+"""A curve is at least and at most this long."""
+_WORDS = {
+    "as_is": ("as it is", ""),
+    "without_reranker": ("without the reranker", "Leaving out the reranker"),
+    "lane_alone": ("lane {} alone", "Lane {} alone, in its own order,"),
+    "without_lane": ("without lane {}", "Leaving out lane {}"),
+}
+"""A curve's label, and the start of a sentence about it."""
+
+
+class _Choice(NamedTuple):
+    order: Order
+    size: int
+    gained: int
+    """Of the cases in question, those that would get all their evidence."""
+    lost: int
+
+
+class _Coverage:
+    def __init__(self, table: Table) -> None:
+        self._size = table.size
+        self._finds = {order: [np.asarray(part) for part in finds] for order, finds in table.depths.finds.items()}
+        self.orders = [order for order in self._finds if order != CONTEXT]
+
+    def rows(self, order: Order) -> Mask:
+        return np.bincount(self._finds[order][0], minlength=self._size) > 0
+
+    def deepest(self) -> int:
+        depths = (self._finds[order][1] for order in self.orders)
+        return int(max(found[np.isfinite(found)].max(initial=1) for found in depths))
+
+    def at(self, order: Order, size: float) -> Column:
+        """Each row's evidence recall in the first `size` places."""
+        rows, depths, shares = self._finds[order]
+        found = np.bincount(rows, shares * (depths <= size), self._size).astype(float)
+        if order.kind in ("without_reranker", "without_lane"):  # a request that never used it stays as it is
+            return np.where(self.rows(order), found, self.at(AS_IS, size))
+        return found
+
+
+def what_if(table: Table, pairing: Pairing | None) -> WhatIf | None:
+    if AS_IS not in table.depths.finds:
+        return None
+    coverage = _Coverage(table)
+    ranked, sizes = coverage.rows(AS_IS), table.depths.context_sizes
+    # Each golden case counts once, however often it ran.
+    weights = ranked / np.bincount(table.cases + 1, ranked).clip(min=1)[table.cases + 1]
+    usual = max(sizes, key=lambda size: (sizes[size], size), default=None)
+    longest = min(max(coverage.deepest(), usual or 0, _SIZES[0]), _SIZES[1])
+
+    curves = [
+        RecallCurve(
+            order.kind,
+            order.lane,
+            _WORDS[order.kind][0].format(order.lane),
+            [float(np.average(coverage.at(order, size), weights=weights)) for size in range(1, longest + 1)],
+        )
+        for order in coverage.orders
+        if order.kind != "context"
+    ]
+    found = WhatIf(round(weights.sum()), usual, None, curves, None)
+    if usual is not None and (known := ranked & coverage.rows(CONTEXT)).any():
+        now = coverage.at(CONTEXT, 1e9)
+        found.recall = float(np.average(now, weights=weights * known))
+        found.best = _best(table, pairing, coverage, known & (now >= _WHOLE), known & (now < _WHOLE), usual)
+    return found
+
+
+def _best(
+    table: Table, pairing: Pairing | None, coverage: _Coverage, served: Mask, lacking: Mask, usual: int
+) -> str | None:
+    def cases(rows: Mask) -> int:
+        return len(np.unique(table.cases[rows]))
+
+    if not lacking.any():
+        return None
+    wanted, among = lacking, f"the {counted(cases(lacking), 'case')} that lack{'s' * (cases(lacking) == 1)} it"
+    if pairing is not None and (lacking & pairing.regressed_rows).any():
+        wanted, among = (
+            lacking & pairing.regressed_rows,
+            f"the {counted(cases(pairing.regressed_rows), 'regressed case')}",
+        )
+    before = max(pairing.baseline.depths.context_sizes, default=0) if pairing else 0
+    larger = range(usual + 1, max(2 * usual, usual + 4, before) + 1)
+
+    def helpful(orders: list[Order], sizes: range) -> Iterator[_Choice]:
+        for order in orders:
+            for size in sizes:
+                whole = coverage.at(order, size) >= _WHOLE
+                choice = _Choice(order, size, cases(wanted & whole), cases(served & ~whole))
+                if choice.gained > choice.lost:
+                    yield choice
+
+    others = [order for order in coverage.orders if order != AS_IS]
+    single = [*helpful(others, range(usual, usual + 1)), *helpful([AS_IS], larger)]
+    # Of equally good choices the first is kept: it has the smallest context.
+    best = max(single or helpful(others, larger), key=lambda choice: choice.gained - choice.lost, default=None)
+    if best is None:
+        tried = f"No context of up to {larger[-1]} chunks" + ", and no other recorded order," * bool(others)
+        return f"{tried} would bring the evidence for {among} at no greater loss to others: look at retrieval"
+    change = _WORDS[best.order.kind][1].format(best.order.lane)
+    if best.size != usual:
+        more = f"{counted(best.size, 'chunk')} instead of {usual}"
+        change = f"{change.rstrip(',')}, with {more}," if change else more
+    loss = f", and lose it for {counted(best.lost, 'other')}" * bool(best.lost)
+    return f"{change} would bring the evidence for {best.gained:,} of {among}{loss}"

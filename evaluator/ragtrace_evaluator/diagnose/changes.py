@@ -1,0 +1,127 @@
+"""Which stages behave differently in the candidate?
+
+A stage has changed when it gives another output for the same input. One pair of traces often cannot show that, because
+an earlier stage changed the input too. Other pairs of the same two runs can.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from ragtrace_evaluator.diagnose.route import Listing, Route
+from ragtrace_evaluator.measure.ranking import ranks_in
+
+Versions = Mapping[str, list[str]]
+_ENOUGH_TO_ACQUIT = 3
+_NOISE = 0.05
+_VERSION_KEYS = {
+    "rerank": re.compile("rerank"),
+    "context": re.compile("context"),
+    "generator": re.compile("^(?!.*(?:embed|rerank|rewrit|retriev|judge)).*(?:generat|prompt|model|llm)"),
+}
+
+
+class Cut:
+    """The top-n that would explain all of a stage's list sizes: between `least` and `most`."""
+
+    def __init__(self) -> None:
+        self.least, self.most = 0.0, math.inf
+
+    def see(self, given: Listing | None, kept: Listing | None) -> None:
+        if given and kept:
+            self.least = max(self.least, len(kept.ids))
+            self.most = min(self.most, len(kept.ids) if len(kept.ids) < len(given.ids) else math.inf)
+
+    @property
+    def is_fixed(self) -> bool:
+        """False for a token budget or a score cut-off."""
+        return 0 < self.least <= self.most
+
+    def differs_from(self, other: "Cut") -> bool:
+        return self.is_fixed and other.is_fixed and (self.least > other.most or other.least > self.most)
+
+
+class Changes(NamedTuple):
+    """None where the two runs cannot tell."""
+
+    retriever: bool
+    """The same query found other chunks."""
+    rerank: bool | None
+    context: bool | None
+    generator: bool | None
+    answers_vary: bool
+    """The same context gave different answers, as sampling does."""
+    old_context: Cut
+    new_context: Cut
+
+
+def reach(ranked: Listing | None, context: Listing | None) -> float:
+    """How far down the ranking the context went."""
+    if not ranked or not context:
+        return math.inf
+    return max([len(context.ids), *(rank for rank in ranks_in(ranked.ids, context.ids) if rank < math.inf)])
+
+
+def same_chunks(old: Listing | None, new: Listing | None) -> bool:
+    return old.has_chunks_of(new) if old and new else old is new
+
+
+def reranker_had_same_input(old: Route, new: Route) -> bool:
+    return bool(old.retrieved and new.retrieved and old.rewrite == new.rewrite and old.retrieved.equals(new.retrieved))
+
+
+def builder_had_same_input(old: Route, new: Route) -> bool:
+    if not (old.ranked and new.ranked and old.context and new.context):
+        return False
+    # One place further: the chunk that did not fit is what ends a token budget.
+    top = int(max(reach(old.ranked, old.context), reach(new.ranked, new.context))) + 1
+    return old.ranked.equals(new.ranked, top)
+
+
+def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versions, new_versions: Versions) -> Changes:
+    """Each pair is a baseline's route, the candidate's, and whether the case regressed."""
+    tried: Counter[str] = Counter()
+    differed: Counter[str] = Counter()
+    old_top, new_top, old_context, new_context = Cut(), Cut(), Cut(), Cut()
+
+    def count(test: str, applies: bool, differs: bool) -> None:
+        tried[test] += applies
+        differed[test] += applies and differs
+
+    for old, new, regressed in pairs:
+        for route, top, context in ((old, old_top, old_context), (new, new_top, new_context)):
+            top.see(route.retrieved, route.reranked)
+            context.see(route.ranked, route.context)
+        same_context = bool(old.last) and same_chunks(old.last, new.last)
+        count("retriever", old.rewrite == new.rewrite, not same_chunks(old.retrieved, new.retrieved))
+        count("rerank", reranker_had_same_input(old, new), not same_chunks(old.reranked, new.reranked))
+        count("context", builder_had_same_input(old, new), not same_chunks(old.context, new.context))
+        count("answers", same_context, old.answer != new.answer)
+        count("generator", same_context, regressed)
+        kept = all(map(new.has, new.needs)) and all(new.has(new.need_of(name)) for name in old.used)
+        count("served", bool(new.needs or old.used) and kept, regressed)
+
+    def changed(stage: str, shown: bool, noise: float = _NOISE) -> bool | None:
+        keys = [key for key in old_versions.keys() & new_versions.keys() if _VERSION_KEYS[stage].search(key.lower())]
+        if shown or differed[stage] > noise * tried[stage]:
+            return True
+        if any(set(old_versions[key]) != set(new_versions[key]) for key in keys):
+            return True
+        return False if keys or tried[stage] >= _ENOUGH_TO_ACQUIT else None
+
+    context_changed = changed("context", old_context.differs_from(new_context))
+    if context_changed is None and old_context.is_fixed and new_context.is_fixed:
+        context_changed = False
+    # No change of the context breaks most of the answers that kept their evidence.
+    fails_when_served = tried["served"] >= _ENOUGH_TO_ACQUIT and differed["served"] > tried["served"] / 2
+    return Changes(
+        differed["retriever"] > _NOISE * tried["retriever"],
+        changed("rerank", old_top.differs_from(new_top)),
+        context_changed,
+        changed("generator", fails_when_served, noise=0),
+        differed["answers"] > 0,
+        old_context,
+        new_context,
+    )
