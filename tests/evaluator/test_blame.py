@@ -130,3 +130,9 @@ def test_each_case_has_an_outcome():
         "unchecked",
     ]
     assert evaluation.summary.configs["default"].outcomes == {"failed": 1, "flagged": 2, "passed": 1, "unchecked": 2}
+
+
+def test_a_change_mends_a_case_only_if_all_its_evidence_would_then_fit():
+    golden = [{"id": "q", "expected_chunk_ids": ["x", "y"]}]
+    case = next(evaluate([run("axy", "yxa", 1)], baseline=[run("axy", "xya", 2)], golden=golden).cases())
+    assert (case.blame.part, case.blame.or_undo) == ("context size", ())

@@ -15,8 +15,8 @@ from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES
 from ragtrace_evaluator.read.text import counted, ordinal
 
 UNKNOWN_STAGE = "unknown"
-Lost = list[tuple[Need, Need]]
-"""Evidence that the baseline's context had and the candidate's lacks, as each of them ranked it."""
+Needs = list[tuple[Need, Need]]
+"""The evidence that a case needs, as the baseline ranked it and as the candidate did."""
 
 
 class Suspect(NamedTuple):
@@ -45,13 +45,12 @@ def investigate(old: Route, new: Route, failed_at: str, changes: Changes) -> Fin
         _context_change(old, new, changes),
     )
     suspects = [suspect for suspect in found if suspect is not None]
-    lost = [(before, now) for before, now in zip(old.needs, new.needs, strict=False) if not new.has(now)]
     if failed_at in EVIDENCE_STAGES:
-        return _evidence_lost(old, new, lost, suspects, changes)
+        return _evidence_lost(old, new, list(zip(old.needs, new.needs, strict=False)), suspects, changes)
     # With no label to miss, what the baseline's answer rested on stands in for one.
-    lost = [(old.need_of(name), now) for name in old.used if not new.has(now := new.need_of(name))]
-    if lost and new.last and not new.needs:
-        return _evidence_lost(old, new, lost, suspects, changes)
+    used = [(old.need_of(name), new.need_of(name)) for name in old.used]
+    if new.last and not new.needs and not all(new.has(now) for _, now in used):
+        return _evidence_lost(old, new, used, suspects, changes)
     return _answer_failed(old, new, failed_at, suspects, changes)
 
 
@@ -110,14 +109,15 @@ def _is_cut(old: list[str], new: list[str]) -> bool:
     return len(old) != len(new) and bool(old and new) and old[: len(new)] == new[: len(old)]
 
 
-def _evidence_lost(old: Route, new: Route, lost: Lost, suspects: list[Suspect], changes: Changes) -> Finding:
+def _evidence_lost(old: Route, new: Route, needs: Needs, suspects: list[Suspect], changes: Changes) -> Finding:
+    lost = [(before, now) for before, now in needs if not new.has(now)]
     proven = [suspect for suspect in suspects if suspect.is_proven]
     story = _story(old, new, *lost[0]) if lost else ""
     if not lost or not old.last:
         doubt = "the baseline's trace does not record the same lists"
         return Finding([Suspect(UNKNOWN_STAGE, UNKNOWN_STAGE, "")], story, doubt=doubt)
     rooms = _rooms(old, new, changes)
-    menders = [s for s in suspects if all(_would_keep(s.stage, old, new, *pair, rooms) for pair in lost)]
+    menders = [s for s in suspects if all(_would_keep(s.stage, old, new, *pair, rooms) for pair in needs)]
     if sure := [suspect for suspect in menders if suspect.is_proven]:
         return Finding(sure, story)
     harmful = [s for s in proven if any(_did_harm(s.stage, old, new, *pair, rooms) for pair in lost)]
