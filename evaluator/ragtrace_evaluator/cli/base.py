@@ -18,6 +18,14 @@ if TYPE_CHECKING:
 
 CANNOT_EVALUATE = 2
 _LINE_EVERY_S = 30
+_SEVERAL_FILES = "for several files, give their folder or a quoted glob"
+_GIVEN_ONCE = {
+    "--golden": _SEVERAL_FILES,
+    "--baseline": _SEVERAL_FILES,
+    "--traces": _SEVERAL_FILES,
+    "--gate": "put all rules in one file, which can start from a preset with `preset: NAME`",
+    "--answer-schema": "join the schemas with allOf",
+}
 PATH = click.Path(path_type=str)
 """In a config file, such a value is relative to that file."""
 
@@ -38,6 +46,18 @@ class Group(click.Group):
         for task, commands in self._sections.items():
             with formatter.section(task):
                 formatter.write_dl([(f"{c.name:{width}}", c.get_short_help_str(limit=200)) for c in commands])
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        """Refuse a second value for an input that takes one. Click would keep the last, and drop the first unseen."""
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            given = command.make_parser(click.Context(command, ctx, resilient_parsing=True)).parse_args(list(rest))[2]
+            for option in given:
+                if (fix := _GIVEN_ONCE.get(option.opts[0])) and not option.multiple and given.count(option) > 1:
+                    raise InputError(f"{option.opts[0]} is given more than once; {fix}")
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):

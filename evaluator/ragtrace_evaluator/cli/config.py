@@ -11,7 +11,7 @@ from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read.yaml_files import read_yaml, validated
 
 # These mean something else to each command.
-_SCORE_ONLY = ("out", "formats", "gate", "baseline", "control", "metrics")
+_SCORE_ONLY = ("out", "formats", "gate", "baseline", "baseline_corpus", "control", "metrics")
 
 
 class _File(RootModel[dict[str, Any]]):

@@ -14,7 +14,7 @@ from ragtrace_evaluator.report.escape import one_line
 @corpus_option
 @click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
 @reading_options
-def check(golden: str, corpus: str | None, strict: bool, **options: Any) -> None:
+def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, **options: Any) -> None:
     """Validate a golden set, and show what it covers.
 
     Exits 1 when a case is wrong, and 2 when the file cannot be read.

@@ -85,7 +85,7 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
 @corpus_option
 @reading_options
 def export(
-    traces: tuple[str, ...], layout: str, out: str, golden: str | None, corpus: str | None, **options: Any
+    traces: tuple[str, ...], layout: str, out: str, golden: str | None, corpus: tuple[str, ...] | None, **options: Any
 ) -> None:
     """Write cases in the columns of Ragas, DeepEval or LangSmith.
 

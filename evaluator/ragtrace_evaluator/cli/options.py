@@ -76,8 +76,12 @@ plugin_option = click.option(
     help="A module or .py file that declares metrics of your own.",
 )
 golden_option = click.option("--golden", type=PATH, metavar="FILE", help="Labelled cases.")
-corpus_option = click.option(
-    "--corpus", type=PATH, metavar="FILE", help="The chunks, with their text and access rules."
+_files_option = functools.partial(
+    click.option, multiple=True, type=PATH, metavar="FILE", callback=lambda _, __, given: given or None
+)
+corpus_option = _files_option("--corpus", help="The chunks, with their text and access rules. Repeatable.")
+baseline_corpus_option = _files_option(
+    "--baseline-corpus", help="The corpus that the baseline ran on, as before re-indexing. Repeatable."
 )
 gate_option = click.option(
     "--gate", type=click.UNPROCESSED, metavar="FILE", help="Thresholds: a YAML file or a preset."
@@ -110,7 +114,7 @@ case_options = together(
         help="Your app's words for abstaining. Or permission_denied=TEXT, escalate=TEXT.",
     ),
     click.option(
-        "--required-versions", multiple=True, metavar="A,B", help="FieldPaths that every trace's versions must have."
+        "--required-versions", multiple=True, metavar="A,B", help="Keys that every trace's versions must have."
     ),
     click.option(
         "--answer-schema", type=click.UNPROCESSED, metavar="FILE", help="A JSON Schema that answers must fit."

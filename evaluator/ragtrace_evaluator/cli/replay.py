@@ -12,6 +12,7 @@ from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, progress
 from ragtrace_evaluator.cli.options import (
     POSITIVE,
     Command,
+    baseline_corpus_option,
     calibration_option,
     case_options,
     gate_option,
@@ -148,6 +149,7 @@ def replay(calling: Any, golden: str | None, traces: tuple[str, ...], out: str, 
 )
 @click.option("--once", is_flag=True, help="Drain what is there, and exit.")
 @click.option("--interval", type=POSITIVE, default=10, show_default=True, metavar="SECONDS", help="Between reports.")
+@baseline_corpus_option
 @gate_option
 @_with_calling
 @case_options

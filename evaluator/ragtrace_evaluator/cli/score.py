@@ -10,6 +10,7 @@ import click
 
 from ragtrace_evaluator.cli.base import PATH, Bar, config_option, print_columns, warn
 from ragtrace_evaluator.cli.options import (
+    baseline_corpus_option,
     calibration_option,
     case_options,
     gate_option,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 @click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Only the first N golden cases.")
 @gate_option
 @click.option("--baseline", type=click.UNPROCESSED, metavar="TRACES", help="Traces to compare with, or a config id.")
+@baseline_corpus_option
 @click.option("--metrics", multiple=True, metavar="A,B", help="Names and groups, such as ranking.  [default: all]")
 @click.option("--slice-by", multiple=True, metavar="A,B", help="Attributes to report by, beside tag and difficulty.")
 @click.option(

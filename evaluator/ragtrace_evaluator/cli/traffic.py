@@ -7,6 +7,7 @@ import click
 
 from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, warn
 from ragtrace_evaluator.cli.options import (
+    baseline_corpus_option,
     calibration_option,
     case_options,
     gate_option,
@@ -30,6 +31,7 @@ _EXIT_CODES = {"roll_back": 1, "too_little_data": 3}
 @click.option("--histogram", "histograms", multiple=True, metavar="ATTRIBUTE", help="Count this attribute's values.")
 @click.option("--by", multiple=True, metavar="ATTRIBUTE", help="Split each histogram by this attribute.")
 @click.option("--baseline", "control", metavar="CONFIG", help="The control arm of a canary or an A/B split.")
+@baseline_corpus_option
 @gate_option
 @click.option("--metrics", multiple=True, metavar="A,B", help="More signals.")
 @click.option("--out", type=PATH, default="ragtrace-monitor", show_default=True, metavar="DIR")

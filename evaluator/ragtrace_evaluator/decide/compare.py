@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, versions_of
+from ragtrace_evaluator.decide.fairness import Fairness, unit_means
 from ragtrace_evaluator.decide.summary import Comparison, Delta, VersionChange
 from ragtrace_evaluator.decide.table import PASS, Mask, Rows, Table
 from ragtrace_evaluator.diagnose.outcome import FLAGGED, PASSED
@@ -70,6 +71,8 @@ class Pairing:
         passed_before = self._means((baseline.stages == PASS) & ~self._gave_up, self.old_unit)
         self.change = np.sign(self._means(candidate.stages == PASS, self.new_unit) - passed_before)
         """Per unit: 1 when it passes more often than before, -1 when less."""
+        self.fairness = Fairness(baseline, candidate, self.old_unit, self.new_unit, self.size)
+        self.change[self.fairness.left_out] = 0
 
     @cached_property
     def regressed_rows(self) -> Mask:
@@ -119,14 +122,11 @@ class Pairing:
         old = self.baseline.column(metric.column)
         if metric.name in ("pass_rate", "failed_case_rate"):
             old = np.where(self._gave_up & np.isfinite(old), metric.name != "pass_rate", old)
-        return self._means(old, self.old_unit), self._means(self.candidate.column(metric.column), self.new_unit)
+        before = np.where(self.fairness.barred(metric), math.nan, self._means(old, self.old_unit))
+        return before, self._means(self.candidate.column(metric.column), self.new_unit)
 
     def _means(self, values: np.typing.NDArray[np.generic], unit: Rows) -> Column:
-        kept = (unit >= 0) & np.isfinite(values)
-        counts = np.bincount(unit[kept], minlength=self.size)
-        totals = np.bincount(unit[kept], values[kept].astype(float), self.size)
-        means: Column = np.divide(totals, counts, out=np.full(self.size, math.nan), where=counts > 0)
-        return means
+        return unit_means(values, unit, self.size)
 
 
 def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
@@ -152,7 +152,8 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
         unpaired=int((pairing.new_unit < 0).sum() + (pairing.old_unit < 0).sum()),
         improved=int((pairing.change > 0).sum()),
         regressed=int((pairing.change < 0).sum()),
-        unchanged=int((pairing.change == 0).sum()),
+        unchanged=int(((pairing.change == 0) & ~pairing.fairness.left_out).sum()),
+        not_comparable=int(pairing.fairness.left_out.sum()),
         new_failures=dict(Counter(blamed.values()).most_common()),
         versions_changed={
             key: VersionChange(old.get(key, []), new.get(key, []))

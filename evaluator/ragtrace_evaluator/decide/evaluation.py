@@ -41,7 +41,7 @@ class ScoredConfig:
             case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
             case.outcome = OUTCOMES[table.outcomes[row]]
             if pairing is not None and (unit := pairing.new_unit[row]) >= 0:
-                case.change = _CHANGES[int(pairing.change[unit])]
+                case.change = None if pairing.fairness.left_out[unit] else _CHANGES[int(pairing.change[unit])]
                 case.baseline_stage = STAGES[pairing.baseline.stages[pairing.baseline_row[unit]]]
             yield case
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from msgspec.structs import replace
 
+from ragtrace_evaluator.decide import unused_labels
 from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.compare import ALPHA, Pairing
 from ragtrace_evaluator.decide.noise import Breach, weigh_regression, weigh_threshold
@@ -70,6 +71,8 @@ def _check(
         unmeasured = f"{subject} could be measured for only {found.n} of {counted(found.n + found.unknown, 'case')}"
     elif metric.direction == "lower" and (ran := _share_traced(table, rows)) < fewest_run:
         unmeasured = f"{subject} says too little: only {ran:.0%} of the cases have a trace"
+    if unused := unused_labels.objection(rule, table, rows, pairing):
+        unmeasured = f"{subject} {unused}"
 
     # Missing data is no noise, and that includes the zeros of cases without a trace.
     confidence = rule.confidence if not unmeasured and _share_traced(table, rows) >= fewest_run else None
@@ -94,7 +97,11 @@ def _check(
         allowed = formatted(metric, rule.max_regression)
         change = pairing.delta(metric, rows) if pairing else Delta()
         delta, breach = change.delta, None
-        if delta is None:
+        if pairing and (
+            unfair := pairing.fairness.objection(metric, rule.max_regression, pairing.units(rows), fewest_run)
+        ):
+            fault = f"{subject} {unfair}"
+        elif delta is None:
             fault = f"{subject} could not be compared" + ("" if pairing else ": the gate needs --baseline")
         elif pairing and (paired := pairing.coverage(metric, rows)) < fewest_run:
             fault = f"{subject} could be compared for only {paired:.0%} of the cases; run the baseline on all of them"
@@ -151,4 +158,6 @@ def _must_pass(name: str, position: int, table: Table) -> RuleResult:
     outcome = "passes" if stage == PASS else f"must pass, and fails at {STAGES[stage]}"
     if stage == PASS and np.isinf(table.column("pass_rate")[table.cases == position]).any():
         outcome = "must pass, and could not be checked: its labels are gone, or its trace is empty"
+    if stage == PASS and (unchecked := unused_labels.unchecked_case(table, position)):
+        outcome = f"must pass, and {unchecked}"
     return RuleResult(f"case {name} passes", outcome == "passes", True, f"case {name} {outcome}")

@@ -131,6 +131,8 @@ class Comparison(Struct):
     """The one that mends most comes first."""
     newly_flagged: int = 0
     """Cases that are flagged now, and were neither flagged nor failed before."""
+    not_comparable: int = 0
+    """Paired cases that one side was not measured fairly on. They are neither improved, regressed nor unchanged."""
 
 
 class RuleResult(Struct):

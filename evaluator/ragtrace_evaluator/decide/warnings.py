@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from ragtrace_evaluator.decide import unused_labels
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, failed_stages
+from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.text import counted, shortened
@@ -48,6 +50,8 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
 
 def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
     """What passes, and its reader may not have thought of."""
+    if unused := unused_labels.warning(table):
+        yield unused
     if wrong := table.tallies["passed_though_wrong"]:
         yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
     if not gate_passed:
@@ -58,7 +62,9 @@ def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
         yield f"the gate allows {counted(unsafe, 'failed access or injection case')}; add a slice with pass_rate: 1"
 
 
-def warnings_about_pair(baseline: Table, candidate: Table) -> Iterator[str]:
+def warnings_about_pair(pairing: Pairing) -> Iterator[str]:
+    yield from pairing.fairness.warnings()
+    baseline, candidate = pairing.baseline, pairing.candidate
     before, after = (
         [kind for kind in ("claims_judged", "claims_in_ledger") if t.tallies[kind]] for t in (baseline, candidate)
     )

@@ -101,6 +101,14 @@ class Case(Struct, gc=False):
         """The case has required chunks, and none of them can be looked for."""
         return not self.relevant and (self.lacks_text or (bool(self.label_problems) and self.expected == "answer"))
 
+    @property
+    def has_lists(self) -> bool:
+        return not (self.retrieved is None and self.reranked is None and self.context is None)
+
+    @property
+    def answer_is_whole(self) -> bool:
+        return self.trace.answer is not None and "answer" not in (self.trace.altered or ())
+
     def context_texts(self) -> dict[str, str | None]:
         """What the generator saw, by chunk id. None for text that is missing, masked, or not what was hashed."""
         altered = "context_chunks" in (self.trace.altered or ())
@@ -109,9 +117,9 @@ class Case(Struct, gc=False):
             chunk = item if isinstance(item, Chunk) else Chunk(item)
             stored = self.corpus.get(str(chunk.chunk_id))
             text = stored.text if stored is not None else None
-            if chunk.text is not None and (not altered or _has_hash(chunk.text, chunk)):
+            if chunk.text is not None and (not altered or has_hash(chunk.text, chunk)):
                 text = chunk.text
-            elif text is not None and not _has_hash(text, chunk):
+            elif text is not None and not has_hash(text, chunk):
                 text = None
             texts[str(chunk.chunk_id)] = text
         return texts
@@ -125,7 +133,7 @@ class Case(Struct, gc=False):
         return document_of(chunk_id)
 
 
-def _has_hash(text: str, chunk: Chunk) -> bool:
+def has_hash(text: str, chunk: Chunk) -> bool:
     """Only a whole SHA-256 can be checked. A hash of another kind does not count against the text."""
     recorded = chunk.text_hash or ""
     if len(recorded) != 71 or not recorded.startswith("sha256:"):

@@ -100,7 +100,10 @@ def monitor(
         raise InputError("a canary needs both --baseline, the control's config id, and --gate")
     signals = [*SIGNALS, *comma_list(options.metrics)]
     job = prepare(
-        traces, replace(options, metrics=signals, slice_by=[*histograms, *by], formats="json"), keep_times=True
+        traces,
+        replace(options, metrics=signals, slice_by=[*histograms, *by], formats="json"),
+        keep_times=True,
+        control=control,
     )
     tables, warnings = score(job.plan, job.traces, job.reading, job.workers), list[str]()
     metrics = [metric for metric in job.plan.metrics if metric.name in SIGNALS or metric.unit != "count"]

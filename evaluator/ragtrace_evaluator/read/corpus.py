@@ -40,6 +40,7 @@ class Corpus:
     def add(
         self, name: object, rows: Iterable[tuple[str, Mapping[str, Any]]], columns: Columns, reading: Reading
     ) -> None:
+        taken = 0
         for where, row in rows:
             place = f"{name}, {where}"
             try:
@@ -50,17 +51,20 @@ class Corpus:
                         fields = columns.read(nested, place)[0] | fields
                 self.has_access_rules |= not fields.keys().isdisjoint(("tenant_id", "acl_roles", "permitted"))
                 self._add(convert(fields, CorpusChunk, place), place)
+                taken += 1
             except InputError as error:
                 reading.reject(error)
-        if not self.chunks:
+        if not taken:
             raise InputError(f"{name}: no chunks; give one row per chunk, with chunk_id and text")
 
     def _add(self, chunk: CorpusChunk, place: str) -> None:
         other = self.chunks.setdefault(chunk.chunk_id, chunk)
-        if other is not chunk and (other.version == chunk.version or (other.current and chunk.current)):
+        if other != chunk and (other.version == chunk.version or (other.current and chunk.current)):
+            differing = [name for name in chunk.__struct_fields__ if getattr(chunk, name) != getattr(other, name)]
             raise InputError(
-                f"{place}: field 'chunk_id': {chunk.chunk_id!r} is repeated; "
-                "remove one, or give the older its own version and current: false"
+                f"{place}: field 'chunk_id': {chunk.chunk_id!r} is repeated with another {' and '.join(differing)}; "
+                "remove one, or give the older its own version and current: false. "
+                "The corpus of an earlier index goes in --baseline-corpus"
             )
         if chunk.current:
             self.chunks[chunk.chunk_id] = chunk

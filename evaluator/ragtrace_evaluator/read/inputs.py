@@ -20,7 +20,7 @@ from ragtrace_exporters.contract import Feedback, Trace
 
 Traces = Location | Iterable[Location] | Iterable[Trace | Mapping[str, Any]]
 Golden = Location | Iterable[GoldenCase | Mapping[str, Any]]
-Chunks = Location | Iterable[Mapping[str, Any]]
+Chunks = Location | Iterable[Location] | Iterable[Mapping[str, Any]]
 
 _SAMPLED, _SAMPLED_FILES = 500, 20
 
@@ -87,10 +87,12 @@ class Inputs:
         """The labels that a table of results carries in columns of its own."""
         return labels_in_results([source for source, kind in traces.files if kind == "table"], self.reading)
 
-    def corpus(self, given: Chunks) -> Corpus:
-        if isinstance(given, str | os.PathLike):
-            return read_corpus(self.sources([given], "corpus"), self.reading)
-        return given_corpus(given, self.reading)
+    def corpus(self, given: Chunks, role: str = "corpus") -> Corpus:
+        items: Iterator[Any] = iter([given] if isinstance(given, str | os.PathLike) else given)
+        first = list(islice(items, 1))
+        if first and isinstance(first[0], str | os.PathLike):
+            return read_corpus(self.sources([*first, *items], role), self.reading)
+        return given_corpus(chain(first, items), self.reading)
 
     def traces(self, given: Traces, role: str = "traces") -> TraceInput:
         items: Iterator[Any] = iter([given] if isinstance(given, str | os.PathLike) else given)

@@ -14,6 +14,7 @@ from ragtrace_evaluator.judge.judging import STAGE_OF_METRIC, Judging
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import CaseRules
+from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Inputs, TraceInput, Traces
 from ragtrace_evaluator.read.lines import Reading
@@ -39,7 +40,8 @@ class Job(NamedTuple):
     run: RunRecorder
 
 
-def prepare(traces: Traces, options: Options, keep_times: bool = False) -> Job:
+def prepare(traces: Traces, options: Options, keep_times: bool = False, control: str | None = None) -> Job:
+    """`control` is the config id of a baseline that is not paired case by case."""
     inputs, run = Inputs(options.new_reading()), RunRecorder()
     formats = check_formats(comma_list(options.formats))
     gate = None if options.gate is None else _read_gate(options.gate, inputs)
@@ -65,6 +67,8 @@ def prepare(traces: Traces, options: Options, keep_times: bool = False) -> Job:
         feedback=inputs.feedback,
         judging=_judging(judge, gate, calibrations),
         calibrated=[found.metric for found in calibrations],
+        baseline_corpus=_read_baseline_corpus(options, inputs, baseline is not None or control is not None),
+        baseline_config=baseline if isinstance(baseline, str) else control,
     )
     if gate is not None:
         _check_must_pass(gate, plan)
@@ -79,6 +83,16 @@ def _read_baseline(options: Options, inputs: Inputs) -> TraceInput | str | None:
     if baseline is None or (isinstance(baseline, str) and not _names_files(baseline)):
         return baseline
     return inputs.traces(baseline, "baseline traces")
+
+
+def _read_baseline_corpus(options: Options, inputs: Inputs, has_baseline: bool) -> Corpus | None:
+    if options.baseline_corpus is None:
+        return None
+    if not has_baseline:
+        raise InputError("--baseline-corpus is the corpus that the baseline ran on; give --baseline too")
+    if options.corpus is None:
+        raise InputError("--baseline-corpus alone would check the baseline and not the candidate; give --corpus too")
+    return inputs.corpus(options.baseline_corpus, "baseline corpus")
 
 
 def _read_calibrations(options: Options, inputs: Inputs) -> list[Calibration]:

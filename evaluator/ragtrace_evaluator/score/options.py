@@ -19,6 +19,7 @@ class Options:
     corpus: Chunks | None = None
     gate: Location | Mapping[str, Any] | None = None
     baseline: Traces | None = None
+    baseline_corpus: Chunks | None = None
     metrics: str | Iterable[str] | None = None
     slice_by: Iterable[str] = ()
     tags: str | Iterable[str] = ()

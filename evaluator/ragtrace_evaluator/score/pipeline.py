@@ -1,6 +1,7 @@
 """Read, measure, diagnose, compare, decide, report."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ragtrace_evaluator.decide.evaluation import Evaluation
@@ -24,6 +25,7 @@ def evaluate(
     corpus: Chunks | None = None,
     gate: Location | Mapping[str, Any] | None = None,
     baseline: Traces | None = None,
+    baseline_corpus: Chunks | None = None,
     metrics: str | Iterable[str] | None = None,
     slice_by: Iterable[str] = (),
     tags: str | Iterable[str] = (),
@@ -48,9 +50,10 @@ def evaluate(
     Args:
         traces: Files, folders or globs of trace lines or OTLP spans; or `Trace` objects or dicts.
         golden: Labelled cases. Without them, only the metrics that need no labels are measured.
-        corpus: The chunks, with their text and access rules.
+        corpus: The chunks, with their text and access rules. Several files are merged.
         gate: A gate file, the name of a preset, or a dict such as `{"recall@10": 0.85}`.
         baseline: The traces to compare with, or the `config_id` of some of `traces`.
+        baseline_corpus: The corpus that the baseline ran on, if that is not `corpus`, as after re-indexing.
         metrics: Names and groups. By default all.
         slice_by: Attributes to report by, beside tag, difficulty and intent.
         tags: Only the golden cases with one of these tags, as in a smoke run.
@@ -81,7 +84,8 @@ def evaluate_with(traces: Traces, options: Options) -> Evaluation:
     job = prepare(traces, options)
     tables, before = score(job.plan, job.traces, job.reading, job.workers), None
     if isinstance(job.baseline, TraceInput):
-        before = _baseline_table(tables, None, score(job.plan, job.baseline, job.reading, job.workers))
+        plan = replace(job.plan, all_baseline=True)
+        before = _baseline_table(tables, None, score(plan, job.baseline, job.reading, job.workers))
     elif job.baseline is not None:
         before = _baseline_table(tables, job.baseline, None)
     evaluation = conclude(job, tables, before)

@@ -12,7 +12,7 @@ from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.read.golden import GoldenSet
-from ragtrace_evaluator.read.inputs import Golden, Inputs, Traces
+from ragtrace_evaluator.read.inputs import Chunks, Golden, Inputs, Traces
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.pipeline import evaluate_with
@@ -22,7 +22,7 @@ _MOST = 10
 
 
 def joined_cases(
-    traces: Traces, golden: GoldenSet | Golden | None, corpus: str | None, reading: Reading, out: Path | None = None
+    traces: Traces, golden: GoldenSet | Golden | None, corpus: Chunks | None, reading: Reading, out: Path | None = None
 ) -> Iterator[Case]:
     """`out` is a file about to be written, which must be none of these."""
     inputs = Inputs(reading)

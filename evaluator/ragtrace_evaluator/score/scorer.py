@@ -3,18 +3,19 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
 
+from ragtrace_evaluator.decide.fairness import OWN_CORPUS
 from ragtrace_evaluator.decide.table import Identity, Labels, Table
 from ragtrace_evaluator.diagnose.outcome import outcome_of
 from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.route import route_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
-from ragtrace_evaluator.measure import operations, ranking
+from ragtrace_evaluator.measure import footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.measure.judge_scores import JUDGE_ONLY
@@ -51,6 +52,10 @@ class Plan:
     judging: Judging | None = None
     calibrated: Sequence[str] = ()
     """The metrics whose rates are to be corrected."""
+    baseline_corpus: Corpus | None = None
+    baseline_config: str | None = None
+    """The config, among the traces, that is the baseline."""
+    all_baseline: bool = False
 
     @property
     def skims(self) -> bool:
@@ -80,15 +85,21 @@ class Scorer:
         self._plan, self._skims = plan, plan.skims
         self._pending: dict[Table, _Pending] = {}
         self._joiner = Joiner(plan.corpus, plan.rules)
+        # `required_versions` is asked of a candidate. An older run that lacks them is no worse for it.
+        self._baseline_joiner = Joiner(plan.baseline_corpus or plan.corpus, replace(plan.rules, required_versions=()))
         self._ranking = [metric for metric in plan.metrics if metric.layer == "ranking"]
         self._per_case = {metric.name: metric.measure for metric in plan.metrics if metric.measure is not None}
+        if plan.golden is not None and self._per_case.keys() & {"pass_rate", "failed_case_rate"}:
+            self._per_case |= footing.OF_LABELS
+        if plan.keep_identities:
+            self._per_case |= footing.OF_PAIRS
         self._timed = any(metric.percentile for metric in plan.metrics)
         self._diagnoses = bool(self._per_case) or plan.keep_details
         self._dimensions = [name for name in plan.dimensions if name not in _BUILT_IN_DIMENSIONS]
         self._profiles: dict[str, dict[tuple[object, ...], int]] = {}
 
     def add(self, traces: list[Trace]) -> None:
-        golden, join, skims = self._plan.golden, self._joiner.join, self._skims
+        golden, skims = self._plan.golden, self._skims
         if rated := self._plan.feedback:
             for trace in traces:
                 trace.feedback = rated.get(str(trace.trace_id), trace.feedback)
@@ -96,6 +107,7 @@ class Scorer:
         if len({trace.config_id for trace in traces}) > 1:
             batches = {name: list(same) for name, same in groupby(sorted(traces, key=_config_of), key=_config_of)}
         for config_id, batch in batches.items():
+            join = self._joiner_of(config_id).join
             positions = [-1] * len(batch) if golden is None else list(map(golden.find, batch))
             cases = [
                 join(trace, golden.case(position, skims) if golden is not None and position >= 0 else None)
@@ -118,6 +130,9 @@ class Scorer:
         """Add the golden cases that have no trace: they score 0 and stay in the denominator."""
         golden = self._plan.golden
         for table in self.tables.values():
+            joiner = self._joiner_of(table.config_id)
+            if joiner is self._baseline_joiner and self._plan.baseline_corpus is not None:
+                table.tallies[OWN_CORPUS] = 1
             if golden is not None:
                 seen = np.zeros(len(golden) + 1, dtype=bool)
                 seen[np.array(table.case)] = True
@@ -125,7 +140,7 @@ class Scorer:
                 table.tallies["missing"] = len(absent)
                 for start in range(0, len(absent), 1024):
                     positions = absent[start : start + 1024]
-                    cases = [self._joiner.join(_NO_TRACE, golden[position], missing=True) for position in positions]
+                    cases = [joiner.join(_NO_TRACE, golden[position], missing=True) for position in positions]
                     self._measure(table, cases, positions)
         for table in self.flushed().values():
             for metric in self._plan.metrics:
@@ -134,6 +149,10 @@ class Scorer:
                         metric.column, metric.name in JUDGE_ONLY and not table.tallies[f"judge gave {metric.name}"]
                     )
         return dict(sorted(self.tables.items()))
+
+    def _joiner_of(self, config_id: str) -> Joiner:
+        is_baseline = self._plan.all_baseline or config_id == self._plan.baseline_config
+        return self._baseline_joiner if is_baseline else self._joiner
 
     def _measure(self, table: Table, cases: list[Case], positions: list[int]) -> None:
         plan = self._plan
@@ -178,8 +197,9 @@ class Scorer:
         table.append(columns, len(table.case) - start)
 
     def _diagnose(self, table: Table, cases: list[Case]) -> None:
+        examine = self._joiner_of(table.config_id).examine
         for case in cases:
-            self._joiner.examine(case)
+            examine(case)
         if self._plan.judging is not None:
             self._plan.judging.apply(cases, table.tallies, table.examples)
         failures = [first_failure(case, self._plan.keep_details) for case in cases]

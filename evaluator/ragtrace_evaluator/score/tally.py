@@ -1,6 +1,7 @@
 """Count, while cases are scored, what the summary will warn about."""
 
 from ragtrace_evaluator.decide.table import Table
+from ragtrace_evaluator.decide.unused_labels import UNREAD
 from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
 
@@ -23,6 +24,8 @@ def tally_cases(table: Table, cases: list[Case]) -> None:
             tallies["passed_though_wrong"] += case.stage == "pass" and case.scores.get("answer_correctness", 1) < 0.5
         if case.claims:
             tallies["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
+        if case.golden is not None and case.golden.metadata and not case.relevant:
+            tallies.update(UNREAD + key for key in case.golden.metadata if key not in ("reviewed", "human_validated"))
         if case.golden is None:
             tallies["unlabelled"] += 1
             if "unlabelled" not in examples:

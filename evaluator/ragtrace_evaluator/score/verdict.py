@@ -39,7 +39,7 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
             describe_judging(table, summary, plan.judging, job.calibrations)
         found = [
             *warnings_about(table, plan.golden),
-            *(warnings_about_pair(pairing.baseline, table) if pairing else ()),
+            *(warnings_about_pair(pairing) if pairing else ()),
         ]
         warnings.extend(f"{table.config_id}: {text}" for text in found)
         return ScoredConfig(table, metrics, summary, pairing)
