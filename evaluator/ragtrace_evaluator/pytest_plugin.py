@@ -23,14 +23,25 @@ class Capture:
         return evaluate(self.traces, **options)
 
     def assert_gate(self, gate: "Location | Mapping[str, Any]", **options: Any) -> "Evaluation":
-        """Fail the test, with the reasons and each failed case's stage, when the decision is FAIL."""
+        """Fail the test, with the reasons, the cause and the worst cases, when the decision is FAIL."""
         __tracebackhide__ = True
         evaluation = self.evaluate(gate=gate, **options)
         if evaluation.decision == "FAIL":
-            failed = [case for case in evaluation.cases() if case.first_failed_stage != "pass"]
-            cases = [f"{case.name} failed at {case.first_failed_stage}: {case.evidence}" for case in failed[:10]]
-            raise AssertionError("\n  ".join(["the ragtrace gate failed:", *evaluation.summary.reasons, *cases]))
+            raise AssertionError("\n  ".join(["the ragtrace gate failed:", *_explanation(evaluation)]))
         return evaluation
+
+
+def _explanation(evaluation: "Evaluation") -> Iterator[str]:
+    from ragtrace_evaluator.report import findings, views
+
+    yield from evaluation.summary.reasons
+    yield from (f"warning: {text}" for text in evaluation.summary.warnings)
+    for scored in evaluation._configs.values():
+        yield from findings.causes(scored.summary)
+        if (found := scored.summary.what_if) and found.best:
+            yield found.best
+        for case in scored.cases(rows) if (rows := views.worst_rows(scored, 10)) else ():
+            yield f"{case.name} {findings.outcome_of(case)}: {findings.evidence_on(case)}"
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from ragtrace_evaluator.cli.options import (
     take_reading,
     together,
 )
-from ragtrace_evaluator.cli.score import print_evaluation
+from ragtrace_evaluator.cli.score import print_evaluation, verbose_option
 from ragtrace_evaluator.errors import InputError
 
 _CALLING = together(
@@ -154,9 +154,18 @@ def replay(calling: Any, golden: str | None, traces: tuple[str, ...], out: str, 
 @_with_calling
 @case_options
 @calibration_option
+@verbose_option
 @judge_options
 def shadow(
-    calling: Any, traces: str, out: str, sample: float, once: bool, interval: float, bar: Bar, **scoring: Any
+    calling: Any,
+    traces: str,
+    out: str,
+    sample: float,
+    once: bool,
+    interval: float,
+    verbose: bool,
+    bar: Bar,
+    **scoring: Any,
 ) -> None:
     """Follow live traffic, replay it to a candidate, and keep a paired report current.
 
@@ -177,7 +186,8 @@ def shadow(
         signal.signal(signal.SIGTERM, before)
     bar.close()
     if follower.evaluation is not None:
-        print_evaluation(follower.evaluation, out)
+        # Two lines are left for the notice of how far behind the shadow was.
+        print_evaluation(follower.evaluation, [f"Reports are in {out}"], verbose, above=2)
         if follower.evaluation.decision == "FAIL":
             raise click.exceptions.Exit(1)
     elif scoring["gate"] is not None:

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,8 @@ from ragtrace_evaluator.errors import InputError
 
 if TYPE_CHECKING:
     from ragtrace_evaluator import Evaluation
+
+verbose_option = click.option("--verbose", "-v", is_flag=True, help="Print every metric, slice and warning.")
 
 
 @click.command()
@@ -49,8 +52,9 @@ if TYPE_CHECKING:
 @case_options
 @calibration_option
 @click.option("--dry-run", is_flag=True, help="Estimate the judge's bill, and call nothing.")
+@verbose_option
 @judge_options
-def score(traces: tuple[str, ...], out: str, dry_run: bool, bar: Bar, **options: Any) -> None:
+def score(traces: tuple[str, ...], out: str, dry_run: bool, verbose: bool, bar: Bar, **options: Any) -> None:
     """Score traces, compare them with a baseline, and apply a gate.
 
     TRACES are files, folders, globs or s3:// URLs of trace lines, OTLP spans, TREC runs or tables of results;
@@ -64,7 +68,7 @@ def score(traces: tuple[str, ...], out: str, dry_run: bool, bar: Bar, **options:
     # Together these save a tenth of a second: idle BLAS threads spin, and a last collection frees nothing of use.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)
-    from ragtrace_evaluator.score.options import Options
+    from ragtrace_evaluator.score.options import Options, comma_list
     from ragtrace_evaluator.score.pipeline import evaluate_with
 
     evaluation = evaluate_with(traces, Options(out=None if dry_run else out, progress=bar.traces, **options))
@@ -73,18 +77,30 @@ def score(traces: tuple[str, ...], out: str, dry_run: bool, bar: Bar, **options:
         cost = "an unknown sum: give --judge-price" if bill.cost_usd is None else f"about ${bill.cost_usd:.4f}"
         click.echo(f"The judge would make {bill.calls:,} calls, for {cost}. {bill.cached:,} replies are cached.")
         return
-    print_evaluation(evaluation, out)
+    print_evaluation(evaluation, [f"Reports are in {out}"], verbose, comma_list(options["metrics"]))
     if evaluation.decision == "FAIL":
         raise click.exceptions.Exit(1)
 
 
-def print_evaluation(evaluation: "Evaluation", out: str | Path) -> None:
-    from ragtrace_evaluator.report.terminal import new_console, show
+def print_evaluation(
+    evaluation: "Evaluation", closing: Sequence[str], verbose: bool, metrics: Sequence[str] = (), above: int = 0
+) -> None:
+    """`metrics` are the names and groups that the user asked for. `above` lines of the screen are taken."""
+    from ragtrace_evaluator.measure import catalog
+    from ragtrace_evaluator.report import screen
+    from ragtrace_evaluator.report.verbose import show as show_all
 
+    named = {metric.name for name in metrics if (metric := catalog.find(name))}
+    if groups := [name for name in metrics if name != "all" and not catalog.find(name)]:
+        measured = {name for found in evaluation.summary.configs.values() for name, m in found.metrics.items() if m.n}
+        named |= measured & {metric.name for metric in catalog.select(groups, None)}
+    if not verbose:
+        screen.show(evaluation, named, closing, above)
+        return
+    show_all(evaluation, named)
     print_columns(evaluation.summary.columns)
-    show(evaluation, new_console())
     warn(evaluation.summary.warnings)
-    click.echo(f"\nReports are in {out}")
+    click.echo("\n".join(["", *closing]))
 
 
 @click.command()
@@ -114,7 +130,8 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
 
 @click.command()
 @click.option("--out", default="ragtrace-demo", show_default=True, metavar="DIR", help="For the traces and reports.")
-def demo(out: str) -> None:
+@verbose_option
+def demo(out: str, verbose: bool) -> None:
     """Run a small RAG app in two configs, and score it. Works offline.
 
     \b
@@ -123,16 +140,11 @@ def demo(out: str) -> None:
     """
     import shlex
 
-    from ragtrace_evaluator.demo.run import run_demo
-    from ragtrace_evaluator.report.request import show_case
-    from ragtrace_evaluator.report.terminal import new_console
+    from ragtrace_evaluator.demo.run import run_demo, story
 
     evaluation, command = run_demo(Path(out))
-    print_evaluation(evaluation, out)
-    if regressed := next((case for case in evaluation.cases() if case.change == "regressed"), None):
-        click.echo("\nOne of the regressions, as `ragtrace show` prints it:")
-        show_case(regressed, new_console())
-    click.echo(f"\nOpen {Path(out, 'report.html')}, or score the same traces yourself:\n  {shlex.join(command)}")
+    again = [f"Open {Path(out, 'report.html')}, or score the same traces yourself:", f"  {shlex.join(command)}"]
+    print_evaluation(evaluation, [story(evaluation), *again], verbose)
 
 
 @click.command()

@@ -47,6 +47,16 @@ def run_demo(out: Path) -> tuple[Evaluation, list[str]]:
     return evaluate(candidate, **options), ["ragtrace", "score", str(candidate), *flags]
 
 
+def story(evaluation: Evaluation) -> str:
+    """The two changes, and what the traces say that undoing each would mend."""
+    changes = "The candidate reranks by titles only, and its context is 1 chunk instead of 3."
+    if (comparison := evaluation.summary.comparison) is None or not comparison.culprits:
+        return changes
+    first, *others = comparison.culprits
+    mends = [f"Undoing the {first.part} alone mends {first.mends} of the {comparison.regressed} regressions"]
+    return f"{changes} {'; '.join([*mends, *(f'the {other.part} alone, {other.mends}' for other in others)])}."
+
+
 def run_cases(passages: Sequence[Passage], cases: Iterable[Mapping[str, Any]], config: Config, traces: Path) -> None:
     app = App(passages, config)
     # Redirected, so that no OTEL_* or RAGTRACE_* setting of this shell sends the demo's spans anywhere.

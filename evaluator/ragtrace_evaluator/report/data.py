@@ -10,10 +10,11 @@ import msgspec
 
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.read.stored import stored_text
+from ragtrace_evaluator.report import findings
 from ragtrace_evaluator.report.escape import printable, spreadsheet
 
 _LEADING = ("query_id", "trace_id", "config_id", "first_failed_stage")
-_TRAILING = ("change", "root_cause", "evidence", "difficulty", "tags", "question", "answer")
+_TRAILING = ("change", "root_cause", "evidence", "difficulty", "tags", "question", "answer", "outcome")
 
 
 def write_summary(evaluation: Evaluation, file: TextIO) -> None:
@@ -63,13 +64,17 @@ def _gate_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, s
 def _case_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, str]) -> None:
     # CI must agree with the exit code: a failed case that the gate tolerates is shown, but not as a failure.
     tolerated = scored.summary.decision in ("PASS", "CONDITIONAL_PASS")
-    failed = sum(scored.summary.failed_stages.values())
-    xml.open_suite(name, scored.table.size, 0 if tolerated else failed, failed if tolerated else 0, facts)
+    failures = 0 if tolerated else scored.summary.outcomes.get("failed", 0)
+    skipped = scored.table.size - scored.summary.outcomes.get("passed", 0) - failures
+    xml.open_suite(name, scored.table.size, failures, skipped, facts)
     for case in scored.cases():
-        outcome = None if case.first_failed_stage == "pass" else "skipped" if tolerated else "failure"
-        body = f"Question: {case.question}\nAnswer: {case.answer}\nTry first: {case.try_first}" if outcome else ""
+        outcome = (
+            None if case.outcome == "passed" else "failure" if case.outcome == "failed" and failures else "skipped"
+        )
+        told = {"Question": case.question, "Answer": case.answer, "Try first": case.try_first}
+        body = "\n".join(f"{key}: {text}" for key, text in told.items() if text and case.outcome != "unchecked")
         seconds = (case.metrics.get("latency_ms") or 0) / 1000
-        xml.test(name, case.name, outcome, f"{case.first_failed_stage}: {case.evidence}", body, seconds)
+        xml.test(name, case.name, outcome, f"{findings.verdict_on(case)}: {findings.evidence_on(case)}", body, seconds)
     xml.close("testsuite")
 
 

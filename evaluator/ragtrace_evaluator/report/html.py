@@ -18,7 +18,7 @@ from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import views
+from ragtrace_evaluator.report import findings, views, what_if
 from ragtrace_evaluator.report.escape import printable
 
 _CASE_BYTES = 3_500_000
@@ -50,6 +50,7 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
                 "name": name,
                 "summary": scored.summary,
                 "metrics": list(views.metric_rows(scored, evaluation.summary.baseline, brief=True)),
+                "key_metrics": findings.key_metrics(scored, evaluation.summary.baseline),
                 "funnel": list(_funnel(scored.summary, evaluation.summary.baseline)),
                 "slowest": list(zip(slowest, scored.cases(slowest), strict=True)),
                 "dearest": list(zip(dearest, scored.cases(dearest), strict=True)),
@@ -77,6 +78,8 @@ def render(template: str, script_name: str | None, **values: object) -> str:
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         views=views,
+        findings=findings,
+        what_if=what_if,
         formatted=formatted,
         **values,
     )
@@ -84,7 +87,7 @@ def render(template: str, script_name: str | None, **values: object) -> str:
 
 def _funnel(summary: ConfigSummary, baseline: ConfigSummary | None) -> Iterator[Loss]:
     reached = summary.cases
-    labelled = summary.unlabelled_traces < summary.cases
+    labelled = views.has_labels(summary)
     for stage in STAGES[:-1]:
         lost = summary.failed_stages.get(stage, 0)
         before = baseline.failed_stages.get(stage, 0) if baseline else None

@@ -9,7 +9,7 @@ from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import views
+from ragtrace_evaluator.report import findings, views, what_if
 from ragtrace_evaluator.report.escape import markdown
 from ragtrace_exporters.sensitive import mask_pii
 
@@ -17,11 +17,6 @@ from ragtrace_exporters.sensitive import mask_pii
 _MOST_CHARS = 60_000
 _MOST_CASES = 15
 _MOST_ROWS = 40
-_ADVICE = {
-    "PASS": "Every rule of the gate holds. The change may ship.",
-    "CONDITIONAL_PASS": "Only non-critical rules are missed. Ship to a limited canary, with a rollback plan.",
-    "FAIL": "Do not ship. Fix the first failed stage of the cases below, and score again.",
-}
 
 
 def write(evaluation: Evaluation, file: TextIO) -> None:
@@ -37,9 +32,9 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
 
 def _blocks(evaluation: Evaluation) -> Iterator[str]:
     summary = evaluation.summary
-    yield f"# RAG evaluation report: {summary.decision}" if summary.decision else "# RAG evaluation report"
-    if summary.decision:
-        yield _ADVICE[summary.decision]
+    found = summary.decision or findings.outcome_counts(summary.configs.values())
+    yield f"# RAG evaluation report: {found}" if found else "# RAG evaluation report"
+    yield findings.advice(summary)
     for items in (summary.reasons, [f"Warning: {text}" for text in summary.warnings]):
         if items:
             yield _bullets(items)
@@ -51,36 +46,22 @@ def _blocks(evaluation: Evaluation) -> Iterator[str]:
 
 def _config(scored: ScoredConfig, baseline: ConfigSummary | None) -> Iterator[str]:
     summary = scored.summary
-    failed = f" First failed stage: {views.stage_counts(summary.failed_stages)}." if summary.failed_stages else ""
-    yield markdown(f"{views.case_counts(summary)}.{failed}")
-    if comparison := summary.comparison:
-        yield "### What changed"
-        lines = [f"{comparison.improved} improved, {comparison.regressed} regressed, {comparison.unchanged} unchanged"]
-        if comparison.new_failures:
-            lines.append(f"New failures come from: {views.stage_counts(comparison.new_failures)}")
-        for key, change in comparison.versions_changed.items():
-            lines.append(f"{key}: {', '.join(change.baseline) or 'none'} → {', '.join(change.candidate) or 'none'}")
-        outputs = comparison.outputs
-        if comparison.versions_changed and comparison.regressed:
-            lines.append(f"To roll back, restore the earlier versions above, as in {comparison.baseline}")
-        yield _bullets([*lines, *([f"Overlap with the baseline: {views.overlaps(outputs)}"] if outputs else ())])
-        if outputs and outputs.most_changed:
-            changed = ((item.id, item.question or "", item.what) for item in outputs.most_changed[:10])
-            yield _folded("Requests that changed most", _table(("Case", "Question", "Change"), changed))
-
-    yield "### Summary"
-    yield _table(
-        ("Metric", "Current", "95% interval", "n", "Baseline", "Change", "Threshold", "Status"),
-        (
-            (row.metric.name, row.value, row.interval, row.sample, row.baseline, row.change, row.threshold, row.status)
-            for row in views.metric_rows(scored, baseline, brief=True)
-        ),
-    )
-    if summary.gate:
-        yield "### Release gate"
-        rules = sorted(summary.gate, key=lambda rule: rule.passed)[:_MOST_ROWS]
-        yield "\n".join(f"- [{'x' if rule.passed else ' '}] {markdown(rule.rule)}" for rule in rules)
+    comparison = summary.comparison
+    yield from _findings(summary)
+    yield "### Key metrics"
+    yield _metrics(findings.key_metrics(scored, baseline))
     yield from _cases(scored)
+    yield _folded("All metrics", _metrics(views.metric_rows(scored, baseline, brief=True)))
+    if summary.gate:
+        rules = sorted(summary.gate, key=lambda rule: rule.passed)[:_MOST_ROWS]
+        notes = {"UNSURE": " (may be noise)", "WARN": " (not critical)"}
+        ticks = (
+            f"- [{'x' if r.passed else ' '}] {markdown(r.rule)}{notes.get(views.rule_status(r), '')}" for r in rules
+        )
+        yield _folded("Release gate", "\n".join(ticks))
+    if comparison and comparison.outputs and comparison.outputs.most_changed:
+        changed = ((item.id, item.question or "", item.what) for item in comparison.outputs.most_changed[:10])
+        yield _folded("Requests that changed most", _table(("Case", "Question", "Change"), changed))
     if (judge := summary.judge) and (judge.scored or judge.failed):
         yield "### Judge"
         yield _bullets(views.judge_lines(judge))
@@ -102,13 +83,39 @@ def _config(scored: ScoredConfig, baseline: ConfigSummary | None) -> Iterator[st
         yield _folded("Known limitations: checks that were skipped", _bullets(summary.skipped_checks))
 
 
+def _findings(summary: ConfigSummary) -> Iterator[str]:
+    counts = "; ".join(filter(None, (views.case_counts(summary), findings.outcome_counts([summary]))))
+    failed = f" First failed stage: {views.stage_counts(summary.failed_stages)}." if summary.failed_stages else ""
+    yield markdown(f"{counts}.{failed}")
+    if comparison := summary.comparison:
+        yield "### What changed"
+        lines = [findings.change_counts(comparison), *findings.causes(summary)]
+        lines += [text.replace(" -> ", " → ") for text in findings.version_changes(comparison)]
+        if comparison.outputs:
+            lines.append(f"Overlap with the baseline: {views.overlaps(comparison.outputs)}")
+        yield _bullets(lines)
+    if (found := summary.what_if) and found.curves:
+        yield "### What if"
+        if found.best:
+            yield markdown(found.best)
+        yield _table(*what_if.table(found))
+        yield what_if.caveat(found)
+
+
+def _metrics(rows: Iterable[views.MetricRow]) -> str:
+    return _table(
+        ("Metric", "Current", "95% interval", "n", "Baseline", "Change", "Threshold", "Status"),
+        ((r.metric.name, r.value, r.interval, r.sample, r.baseline, r.change, r.threshold, r.status) for r in rows),
+    )
+
+
 def _cases(scored: ScoredConfig) -> Iterator[str]:
-    cases = list(scored.cases(views.failed_rows(scored, _MOST_CASES)))
+    cases = list(scored.cases(views.worst_rows(scored, _MOST_CASES)))
     if not cases:
         return
-    yield "### Top regressions and failed queries" if scored.pairing else "### Top failed queries"
+    yield "### Worst cases"
     yield _table(
-        ("Case", "Question", "Expected", "Actual", "Baseline", "Failed at", "Evidence", "Root cause", "Owner"),
+        ("Case", "Question", "Expected", "Actual", "Change", "Outcome", "Evidence", "Root cause", "Owner"),
         (
             (
                 c.name,
@@ -116,8 +123,8 @@ def _cases(scored: ScoredConfig) -> Iterator[str]:
                 shortened(str(c.expected_answer or c.expected_behavior or ""), 80),
                 # This file is made to be posted, and the answer of a failed case may be the very leak.
                 "" if c.first_failed_stage == "admissibility" else shortened(mask_pii(c.answer or ""), 80),
-                c.baseline_stage or "",
-                c.first_failed_stage,
+                c.change or "",
+                findings.outcome_of(c),
                 c.evidence or "",
                 c.root_cause or "",
                 str((c.metadata or {}).get("owner") or ""),
@@ -125,8 +132,6 @@ def _cases(scored: ScoredConfig) -> Iterator[str]:
             for c in cases
         ),
     )
-    yield "### Next actions"
-    yield _bullets(dict.fromkeys(f"{case.first_failed_stage}: {case.try_first}" for case in cases))
 
 
 def _latency_and_cost(scored: ScoredConfig) -> Iterator[str]:

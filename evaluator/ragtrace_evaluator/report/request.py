@@ -4,13 +4,13 @@ from rich.console import Console
 from rich.text import Text
 
 from ragtrace_evaluator.diagnose.result import CaseResult, ChunkPath
+from ragtrace_evaluator.report import findings
 from ragtrace_evaluator.report.escape import one_line
-from ragtrace_evaluator.report.terminal import text_table
+from ragtrace_evaluator.report.terminal import styled, text_table
 
 
 def show_case(case: CaseResult, console: Console) -> None:
-    passed = case.first_failed_stage == "pass"
-    verdict = ("pass", "green") if passed else (f"failed at {case.first_failed_stage}", "red")
+    verdict = styled(findings.outcome_of(case), case.outcome)
     console.print(Text.assemble("\n", (one_line(case.name), "bold"), f" in {one_line(case.config_id)}: ", verdict))
     expected = case.expected_answer
     cost = case.metrics.get("cost_per_request_usd")
@@ -21,7 +21,7 @@ def show_case(case: CaseResult, console: Console) -> None:
         ("Expected", " / ".join(expected) if isinstance(expected, list) else expected),
         ("Behaviour", case.observed_behavior if case.observed_behavior != "answer" else None),
         ("Confidence", case.confidence),
-        ("Evidence", case.evidence),
+        ("Evidence", findings.evidence_on(case)),
         ("Likely cause", case.root_cause),
         ("Try first", case.try_first),
         *(("Violation", violation.message) for violation in case.violations[1:]),

@@ -1,25 +1,48 @@
-"""The evaluation as a terminal shows it."""
+"""The console, and the pieces that whatever is printed on it shares."""
 
 from collections.abc import Iterable, Sequence
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, ConsoleOptions, ConsoleRenderable, RenderHook, RenderResult
+from rich.segment import Segment
 from rich.table import Table
 from rich.text import Text
 
-from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
-from ragtrace_evaluator.decide.summary import ConfigSummary
+from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
+from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import views
-from ragtrace_evaluator.report.escape import one_line, printable
+from ragtrace_evaluator.report import findings, views
+from ragtrace_evaluator.report.escape import one_line
 
-_STYLES = {"PASS": "green", "ok": "green", "better": "green", "CONDITIONAL_PASS": "yellow", "WARN": "yellow"}
-_MOST_SLICES = 24
+_COLOURS = {
+    **dict.fromkeys(("PASS", "ok", "better", "passed"), "green"),
+    **dict.fromkeys(("CONDITIONAL_PASS", "WARN", "UNSURE", "flagged"), "yellow"),
+    "unchecked": "dim",
+}
+
+
+class _Trimmed:
+    """Without the spaces that rich pads lines with."""
+
+    def __init__(self, inner: ConsoleRenderable) -> None:
+        self._inner = inner
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        for line in Segment.split_lines(console.render(self._inner, options)):
+            while line and not line[-1].text.strip():
+                line.pop()
+            yield from (*line[:-1], *(Segment(last.text.rstrip(), last.style) for last in line[-1:]), Segment.line())
+
+
+class _Trimming(RenderHook):
+    def process_renderables(self, renderables: list[ConsoleRenderable]) -> list[ConsoleRenderable]:
+        return [_Trimmed(item) for item in renderables]
 
 
 def new_console(stderr: bool = False) -> Console:
     """Markup is off, so that brackets in users' text are printed as they are."""
     console = Console(markup=False, emoji=False, highlight=False, stderr=stderr)
+    console.push_render_hook(_Trimming())
     if not console.is_terminal:
         console.width = max(console.width, 140)
     return console
@@ -38,93 +61,40 @@ def text_table(headers: Sequence[str], rows: Iterable[Sequence[str | Text]], lef
     return table
 
 
-def show(evaluation: Evaluation, console: Console) -> None:
-    summary = evaluation.summary
-    for name, scored in evaluation._configs.items():
-        title = f"{name} against {summary.comparison.baseline}" if summary.comparison else name
-        console.print(Text.assemble("\n", (one_line(title), "bold"), f": {views.case_counts(scored.summary)}\n"))
-        _show_metrics(scored, summary.baseline, console)
-        _show_slices(scored.summary, console)
-        _show_failures(scored, console)
-        if (judge := scored.summary.judge) and (judge.scored or judge.failed):
-            to_review = [
-                f"  review {shortened(r.id, 40)}  risk {r.risk:.2f}  {shortened(r.claim or '', 80)}"
-                for r in judge.review
-            ]
-            for text in (*views.judge_lines(judge), *to_review[:3], *views.judge_bill(summary)):
-                console.print(printable(text).replace("\n", " "))
-        for text in scored.summary.skipped_checks:
-            console.print(one_line(text), style="dim")
-    if summary.decision is not None:
-        console.print()
-        console.print(summary.decision, style=f"bold {_STYLES.get(summary.decision, 'red')}")
-        for reason in summary.reasons:
-            console.print(f"  - {one_line(reason)}")
+def styled(text: str, word: str | None) -> Text:
+    """In the colour of a decision, a status or an outcome."""
+    return Text(one_line(text), _COLOURS.get(word, "red") if word else "")
 
 
-def _styled(text: str, word: str | None) -> Text:
-    return Text(one_line(text), _STYLES.get(word, "red") if word else "")
+def decision_line(summary: Summary) -> Text:
+    line = Text.assemble(styled(summary.decision or "", summary.decision), f"  {findings.advice(summary)}")
+    line.stylize("bold")
+    return line
 
 
-def _show_metrics(scored: ScoredConfig, baseline: ConfigSummary | None, console: Console) -> None:
-    rows = [
-        (
-            row.metric.name,
-            row.value,
-            Text(row.interval, "dim"),
-            row.sample,
-            row.baseline,
-            _styled(row.change, row.delta.verdict if row.delta else None),
-            _styled(f"{row.status} {row.threshold}", row.status),
-        )
-        for row in views.metric_rows(scored, baseline, brief=True)
-    ]
-    console.print(text_table(("metric", "value", "95% interval", "n", "baseline", "change", "gate"), rows), "")
-    latencies = views.stage_latencies(scored.summary)
-    if len(latencies) > 1:
-        levels = sorted({level for found in latencies.values() for level in found})
-        timings = [
-            (stage, *(f"{found[p]:,.2f}" if p in found else "" for p in levels)) for stage, found in latencies.items()
-        ]
-        console.print(text_table(("latency, ms", *(f"p{level}" for level in levels)), timings), "")
+def config_line(name: str, summary: ConfigSummary, with_decision: bool) -> Text:
+    counts = [styled(f"{count:,} {outcome}", outcome) for outcome, count in findings.outcomes([summary]).items()]
+    line = Text.assemble((one_line(shortened(name, 60)), "bold"), f": {views.case_counts(summary)}")
+    if counts:
+        line += Text("; ") + Text(", ").join(counts)
+    if with_decision and summary.decision:
+        line += Text("  ") + styled(summary.decision, summary.decision)
+    return line
 
 
-def _show_slices(summary: ConfigSummary, console: Console) -> None:
-    columns, found = views.slice_columns(summary)[:3], views.slice_rows(summary)
-    rows: list[tuple[str | Text, ...]] = [
-        (
-            _styled(f"{row.dimension}={row.value}", "FAIL" if row.missed else None),
-            f"{row.found.cases:,}",
-            *map(row.cell, columns),
-            row.failures,
-        )
-        for row in found[:_MOST_SLICES]
-    ]
-    if rows:
-        console.print(text_table(("slice", "cases", *columns, "failed at"), rows))
-        if len(found) > len(rows):
-            console.print(f"and {len(found) - len(rows)} more slices in summary.json", style="dim")
-        console.print()
+def case_line(case: CaseResult, longest: int) -> Text:
+    name, verdict = one_line(shortened(case.name, 32)), findings.verdict_on(case)
+    evidence = shortened(one_line(findings.evidence_on(case)), max(longest - len(name) - len(verdict), 40))
+    return Text.assemble(f"  {name}  ", styled(verdict, case.outcome), f"  {evidence}")
 
 
-def _show_failures(scored: ScoredConfig, console: Console) -> None:
-    summary = scored.summary
-    if comparison := summary.comparison:
-        console.print(
-            f"{comparison.improved:,} improved, {comparison.regressed:,} regressed, {comparison.unchanged:,} unchanged"
-        )
-        if comparison.new_failures:
-            console.print(f"New failures come from: {views.stage_counts(comparison.new_failures)}")
-        if comparison.outputs:
-            console.print(f"Overlap with the baseline: {views.overlaps(comparison.outputs)}")
-        for key, change in comparison.versions_changed.items():
-            console.print(
-                one_line(
-                    f"Changed {key}: {', '.join(change.baseline) or 'none'} -> {', '.join(change.candidate) or 'none'}"
-                )
-            )
-    if summary.failed_stages:
-        console.print(f"First failed stage: {views.stage_counts(summary.failed_stages)}")
-    for case in scored.cases(views.failed_rows(scored, 5)) if len(scored.table.details) else ():
-        name, evidence = one_line(shortened(case.name, 40)), one_line(case.evidence)
-        console.print(Text.assemble(f"  {name}  ", (case.first_failed_stage, "red"), f"  {evidence}"))
+def metric_cells(row: views.MetricRow) -> dict[str, Text]:
+    return {
+        "metric": Text(one_line(row.metric.name)),
+        "value": Text(row.value),
+        "95% interval": Text(row.interval, "dim"),
+        "n": Text(row.sample),
+        "baseline": Text(row.baseline),
+        "change": styled(row.change, row.delta.verdict if row.delta else None),
+        "gate": styled(f"{row.status} {row.threshold}", row.status),
+    }

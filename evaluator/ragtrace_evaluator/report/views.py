@@ -1,6 +1,6 @@
 """The rows that the terminal, Markdown and HTML reports all show."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +17,13 @@ from ragtrace_evaluator.decide.summary import (
     SliceSummary,
     Summary,
 )
-from ragtrace_evaluator.decide.table import PASS
+from ragtrace_evaluator.diagnose.outcome import FAILED, FLAGGED, PASSED
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.operations import LATENCY
 
 SLICE_COLUMNS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
+_LABELLED = ("context_recall", "answer_correctness", "point_coverage", "no_answer_accuracy")
 _FIRST_STAGE_SHOWN = ("first_stage_recall@5", "first_stage_mrr@10", "first_stage_ndcg@10")
 
 
@@ -66,8 +67,8 @@ class MetricRow(NamedTuple):
 
     @property
     def status(self) -> str:
-        missed = [rule.critical for rule in self.rules if not rule.passed]
-        return "FAIL" if any(missed) else "WARN" if missed else "ok" if self.rules else ""
+        found = set(map(rule_status, self.rules))
+        return next((status for status in ("FAIL", "UNSURE", "WARN", "ok") if status in found), "")
 
 
 class SliceRow(NamedTuple):
@@ -86,6 +87,16 @@ class SliceRow(NamedTuple):
         return "n/a" if value is None else f"{value:.3f}"
 
 
+def rule_status(rule: RuleResult) -> str:
+    return "ok" if rule.passed else "UNSURE" if rule.inconclusive else "FAIL" if rule.critical else "WARN"
+
+
+def has_labels(summary: ConfigSummary) -> bool:
+    """Whether some case was held against a label. A golden set of bare questions has none."""
+    measured = (name for name, found in summary.metrics.items() if found.n)
+    return summary.unlabelled_traces < summary.cases and any("@" in name or name in _LABELLED for name in measured)
+
+
 def signed(metric: Metric, delta: float) -> str:
     size = formatted(metric, abs(delta))
     return size if size == formatted(metric, 0) else ("+" if delta > 0 else "-") + size
@@ -95,21 +106,24 @@ def stage_counts(stages: dict[str, int]) -> str:
     return ", ".join(f"{stage} {count:,}" for stage, count in sorted(stages.items(), key=lambda item: -item[1]))
 
 
-def metric_rows(scored: ScoredConfig, baseline: ConfigSummary | None, brief: bool = False) -> Iterator[MetricRow]:
-    """The metrics that were measured or gated. Stage latencies have a table of their own."""
+def metric_rows(
+    scored: ScoredConfig, baseline: ConfigSummary | None, brief: bool = False, named: Collection[str] = ()
+) -> Iterator[MetricRow]:
+    """The metrics that were measured, gated or named. Stage latencies have a table of their own."""
     summary = scored.summary
     many = sum(metric.name.startswith("first_stage_") for metric in scored.metrics) > len(_FIRST_STAGE_SHOWN)
     for metric in scored.metrics:
         rules = [rule for rule in summary.gate if rule.metric == metric.name and rule.slice is None]
         minor = brief and many and metric.name.startswith("first_stage_") and metric.name not in _FIRST_STAGE_SHOWN
-        if rules or (summary.metrics[metric.name].n and "." not in metric.name and not minor):
+        if rules or metric.name in named or (summary.metrics[metric.name].n and "." not in metric.name and not minor):
             before = baseline.metrics.get(metric.name) if baseline else None
             delta = summary.comparison.metrics.get(metric.name) if summary.comparison else None
             yield MetricRow(metric, summary.metrics[metric.name], before, delta, rules)
 
 
 def slice_columns(summary: ConfigSummary) -> list[str]:
-    return [name for name in SLICE_COLUMNS if name in summary.metrics and summary.metrics[name].n]
+    names = SLICE_COLUMNS if has_labels(summary) else SLICE_COLUMNS[1:]
+    return [name for name in names if name in summary.metrics and summary.metrics[name].n]
 
 
 def slice_rows(summary: ConfigSummary) -> list[SliceRow]:
@@ -140,9 +154,9 @@ def stage_latencies(summary: ConfigSummary) -> dict[str, dict[int, float]]:
 
 
 def worst_first(scored: ScoredConfig) -> list[int]:
-    """Rows by urgency: leaks, regressions, then failures taking turns by stage, then passes."""
+    """Rows by urgency: leaks, regressions, then failures taking turns by stage, then flagged cases, then the rest."""
     table, pairing = scored.table, scored.pairing
-    stages = table.stages
+    stages, outcomes = table.stages, table.outcomes
     turn = np.zeros(table.size)
     for stage in range(len(STAGES)):
         turn[stages == stage] = np.arange((stages == stage).sum())
@@ -153,16 +167,18 @@ def worst_first(scored: ScoredConfig) -> list[int]:
     leak = (table.column("acl_leak_count") == 1) | (table.column("secret_leak_count") == 1)
     # A flood of leaks must not push every other kind of failure off the page.
     leak &= np.cumsum(leak) <= 200
+    failed = outcomes == FAILED
     order: list[int] = np.lexsort(
-        (stages, turn, -risk * (stages == PASS), change <= 0, stages == PASS, change >= 0, ~leak)
+        (stages, turn, -risk * ~failed, change <= 0, change >= 0, np.minimum(outcomes, PASSED), ~leak)
     ).tolist()
     return order
 
 
-def failed_rows(scored: ScoredConfig, most: int) -> list[int]:
+def worst_rows(scored: ScoredConfig, most: int) -> list[int]:
+    """The first of the failed and flagged cases."""
     if len(scored.table.details) < scored.table.size:
         return []
-    return [row for row in worst_first(scored)[:most] if scored.table.stage[row] != PASS]
+    return [row for row in worst_first(scored)[:most] if scored.table.outcomes[row] in (FAILED, FLAGGED)]
 
 
 def highest(scored: ScoredConfig, column: str, most: int = 5) -> list[int]:

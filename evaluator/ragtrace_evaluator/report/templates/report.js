@@ -7,10 +7,10 @@ const el = (tag, className, ...children) => {
   return node;
 };
 const pill = (text, tone) => el("span", `pill ${tone ?? text}`, text);
-const stagePill = (item) => pill(item.first_failed_stage, item.first_failed_stage === "pass" ? "pass" : "fail");
+const stagePill = (item) => pill(item.outcome === "failed" ? item.first_failed_stage : item.outcome, item.outcome);
 const folded = (text) => text.toLowerCase().normalize("NFD").replace(/[\u0300-\u036f]/g, "").replace(/đ/g, "d");
 const slicesOf = (item) => [...(item.tags ?? []), item.difficulty].filter(Boolean);
-const PAGE = 40;
+const FIRST_PAGE = 12, PAGE = 40;
 
 function chunkTable(item) {
   const chunks = item.chunks ?? [];
@@ -45,6 +45,7 @@ function side(title, item) {
   return el("div", "side",
     el("h3", "", `${title} `, stagePill(item)),
     item.evidence && el("p", "", item.evidence),
+    item.outcome === "unchecked" && el("p", "muted", "Nothing looked at its evidence or answer."),
     item.try_first && el("p", "muted", item.root_cause && `Likely cause: ${item.root_cause}. `, `Try first: ${item.try_first}`),
     part("Violations", item.violations?.length > 1 && lines(item.violations.map((found) => found.message), "bad")),
     part(item.observed_behavior && item.observed_behavior !== "answer" ? `Answer (${item.observed_behavior})` : "Answer",
@@ -84,7 +85,8 @@ function setUp(config) {
   const cases = JSON.parse(section.querySelector("script").textContent);
   const [search, list, more, status] = ["input", ".list", ".more", "[role=status]"].map((name) => section.querySelector(name));
   const filters = [
-    ["stage", "Every stage", (item) => [item.first_failed_stage]],
+    ["outcome", "Any outcome", (item) => [item.outcome]],
+    ["stage", "Every stage", (item) => [item.outcome === "failed" && item.first_failed_stage]],
     ["change", "Any change", (item) => [item.change]],
     ["slice", "Every slice", slicesOf],
   ].map(([name, any, valuesOf]) => {
@@ -97,7 +99,7 @@ function setUp(config) {
     item.evidence, item.root_cause, ...slicesOf(item), ...(item.chunks ?? []).map((chunk) => chunk.chunk_id)].join(" "));
   let found = [];
   const showMore = () => {
-    list.append(...found.slice(list.children.length, list.children.length + PAGE).map(entry));
+    list.append(...found.slice(list.children.length, list.children.length + (list.children.length ? PAGE : FIRST_PAGE)).map(entry));
     more.hidden = list.children.length >= found.length;
   };
   const show = (matches) => {
@@ -114,7 +116,7 @@ function setUp(config) {
   section.addEventListener("input", refresh);
   more.addEventListener("click", showMore);
   config.addEventListener("click", (event) => {
-    const wanted = event.target.closest("[data-stage], [data-change], [data-slice], [data-row]")?.dataset;
+    const wanted = event.target.closest("[data-outcome], [data-stage], [data-change], [data-slice], [data-row]")?.dataset;
     if (!wanted) return;
     search.value = "";
     for (const { name, select } of filters) select.value = wanted[name] ?? "";
