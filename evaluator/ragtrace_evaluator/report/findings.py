@@ -70,7 +70,7 @@ def causes(summary: ConfigSummary) -> list[str]:
         return []
     if comparison.culprits or not comparison.new_failures:
         return [culprit.text for culprit in comparison.culprits]
-    return [f"New failures come from: {views.stage_counts(comparison.new_failures)}"]
+    return [f"new failures come from {views.stage_counts(comparison.new_failures)}"]
 
 
 def verdict_on(case: CaseResult) -> str:

@@ -162,15 +162,20 @@ def _metrics(scored: ScoredConfig, baseline: ConfigSummary | None, named: Collec
     rows = [metric_cells(row) for row in chosen[:MOST_LINES]]
     widths = {name: max(len(name), *(row[name].cell_len for row in rows)) for name in (rows[0] if rows else ())}
     widths = {name: size for name, size in widths.items() if any(row[name] for row in rows)}
+
+    def fits() -> bool:
+        return sum(widths.values()) + 2 * (len(widths) - 1) <= width
+
     for name in ("95% interval", "n"):
-        if sum(widths.values()) + 2 * (len(widths) - 1) > width:
+        if not fits():
             widths.pop(name, None)
+    between = "  " if fits() else " "
 
     def joined(cells: dict[str, Text]) -> Text:
         line = Text()
         for name, size in widths.items():
             gap = " " * (size - cells[name].cell_len)
-            line += Text.assemble(*((cells[name], gap) if name in ("metric", "gate") else (gap, cells[name])), "  ")
+            line += Text.assemble(*((cells[name], gap) if name in ("metric", "gate") else (gap, cells[name])), between)
         line.rstrip()
         return line
 
