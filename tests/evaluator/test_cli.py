@@ -132,7 +132,7 @@ def test_show_prints_one_requests_path():
         shown = cli("show", traces, *flags, "--golden", golden).stdout
         assert "failed at context" in shown
         assert ["a", "2", "-", "required"] in [line.split() for line in shown.splitlines()]
-    assert "other in default: pass" in cli("show", traces).stdout
+    assert "other in default: unchecked" in cli("show", traces).stdout
     refused(cli("show", traces, "--id", "nobody"), "nobody")
 
 

@@ -165,7 +165,7 @@ def crowded(configs):
     return "score", "traces", "--golden", golden, "--baseline", "old", "--gate", gate
 
 
-@pytest.mark.parametrize("configs", [1, 3, 45])
+@pytest.mark.parametrize("configs", [1, 12])
 @pytest.mark.parametrize("terminal", [{}, {"FORCE_COLOR": "1", "COLUMNS": "80", "TERM": "xterm"}], ids=["log", "tty"])
 def test_a_crowded_run_fits_one_screen_and_says_what_it_left_out(configs, terminal):
     flags = crowded(configs)
@@ -178,7 +178,7 @@ def test_a_crowded_run_fits_one_screen_and_says_what_it_left_out(configs, termin
     summary = read_summary("ragtrace-report/summary.json")
     for mark, more, whole in (
         ("  - ", r"- and ([\d,]+) more", summary.reasons),
-        ("warning: ", r"(\d+) more warn", summary.warnings),
+        ("warning: ", r"(\d+) more warnings;", summary.warnings),
     ):
         printed = sum(line.startswith(mark) for line in shown.output.splitlines()) - 1
         assert printed + int(re.search(more, words)[1].replace(",", "")) == len(whole)

@@ -24,7 +24,7 @@ from ragtrace_evaluator.errors import InputError
 if TYPE_CHECKING:
     from ragtrace_evaluator import Evaluation
 
-verbose_option = click.option("--verbose", "-v", is_flag=True, help="Print every metric, slice and warning.")
+verbose_option = click.option("--verbose", is_flag=True, help="Print every metric, slice and warning.")
 
 
 @click.command()
