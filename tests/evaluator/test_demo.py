@@ -31,7 +31,7 @@ def test_the_ablations_confirm_what_the_demo_says():
     assert 0 < mends["reranker"] < mends["context size"] == len(regressed) == told.comparison.regressed
     assert [(culprit.part, culprit.mends) for culprit in told.comparison.culprits] == list(mends.items())
     assert told.comparison.new_failures == {"context": len(regressed)}
-    assert f"context size alone mends {len(regressed)} of the {len(regressed)} regressions" in printed
+    assert f"context size alone mends {len(regressed)} of {len(regressed)} regressions" in printed
     assert f"the reranker alone, {mends['reranker']}." in printed
 
     assert evaluate(reranker_alone, baseline=old, **labels).summary.comparison.culprits == []

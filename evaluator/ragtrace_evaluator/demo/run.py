@@ -49,11 +49,11 @@ def run_demo(out: Path) -> tuple[Evaluation, list[str]]:
 
 def story(evaluation: Evaluation) -> str:
     """The two changes, and what the traces say that undoing each would mend."""
-    changes = "The candidate reranks by titles only, and its context is 1 chunk instead of 3."
+    changes = "The candidate reranks by titles only and keeps 1 chunk, not 3."
     if (comparison := evaluation.summary.comparison) is None or not comparison.culprits:
         return changes
     first, *others = comparison.culprits
-    mends = [f"Undoing the {first.part} alone mends {first.mends} of the {comparison.regressed} regressions"]
+    mends = [f"Undoing the {first.part} alone mends {first.mends} of {comparison.regressed} regressions"]
     return f"{changes} {'; '.join([*mends, *(f'the {other.part} alone, {other.mends}' for other in others)])}."
 
 

@@ -100,13 +100,14 @@ def headline_metrics(rows: Iterable[views.MetricRow], summary: ConfigSummary) ->
 def key_metrics(
     scored: ScoredConfig, baseline: ConfigSummary | None, named: Collection[str] = (), most_moved: int = 6
 ) -> list[views.MetricRow]:
-    """By urgency: those that miss a rule, were asked for, are gated, or moved; else a few headline ones."""
+    """By urgency: those that miss a rule, were asked for, moved or are gated; else a few headline ones."""
     rows = list(views.metric_rows(scored, baseline, brief=True, named=named))
     missed = [row for status in _STATUS_ORDER for row in rows if row.status == status]
     asked = [row for row in rows if row.metric.name in named]
     gated = [row for row in rows if row.rules]
     moved = sorted((row for row in rows if _has_moved(row) and not row.rules), key=_by_movement)
-    chosen = [*missed, *asked, *gated, *moved[:most_moved]]
+    # A long gate that holds must not hide the largest moves.
+    chosen = [*missed, *asked, *moved[:2], *gated, *moved[:most_moved]]
     if not asked and not gated and len(chosen) < most_moved:
         chosen += headline_metrics(rows, scored.summary) or [row for row in rows if row.found.n][:most_moved]
     return list({row.metric.name: row for row in chosen}.values())

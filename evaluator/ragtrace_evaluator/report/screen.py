@@ -21,7 +21,7 @@ _LOG_WIDTH = 80
 _TURNS = (
     *(("reason", 1), ("config", 1), ("warning", 3), ("reason", 3), ("config", 4), ("cause", 1), ("warning", 6)),
     *(("change", 1), ("what-if", 1), ("stage", 1), ("metric", 3), ("case", 1), ("cause", 2), ("warning", 10)),
-    *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 8), ("case", 3), ("warning", 40)),
+    *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 12), ("case", 3), ("warning", 40)),
     *(("reason", 40), ("cause", 4), ("metric", 40), ("column note", 4), ("skipped check", 3), ("case", 5)),
     *(("judge", 4), ("version", 1)),
 )
@@ -146,7 +146,7 @@ def _config_parts(scored: ScoredConfig, overall: Summary, named: Collection[str]
         yield _Part("stage", [_line("First failed stage: ", views.stage_counts(summary.failed_stages))])
     yield _metrics(scored, overall.baseline, named, width)
     rows = views.worst_rows(scored, 5)
-    cases = [case_line(case, 2 * width - 16) for case in scored.cases(rows)] if rows else []
+    cases = [case_line(case, 2 * width - 28) for case in scored.cases(rows)] if rows else []
     total = summary.outcomes.get("failed", 0) + summary.outcomes.get("flagged", 0)
     yield _Part("case", cases, [Text(), Text("Worst cases", "dim")], total=total)
     if (judge := summary.judge) and (judge.scored or judge.failed):

@@ -84,7 +84,10 @@ def config_line(name: str, summary: ConfigSummary, with_decision: bool) -> Text:
 
 def case_line(case: CaseResult, longest: int) -> Text:
     name, verdict = one_line(shortened(case.name, 32)), findings.verdict_on(case)
-    evidence = shortened(one_line(findings.evidence_on(case)), max(longest - len(name) - len(verdict), 40))
+    evidence, room = one_line(findings.evidence_on(case)), max(longest - len(name) - len(verdict), 40)
+    # Whole clauses, where there are any: half of one can say the opposite.
+    clauses = evidence[: room + 1].rpartition("; ")[0] if len(evidence) > room else evidence
+    evidence = clauses if len(clauses) > room // 2 else shortened(evidence, room)
     return Text.assemble(f"  {name}  ", styled(verdict, case.outcome), f"  {evidence}")
 
 
