@@ -60,10 +60,14 @@ def test_on_a_phone_the_baseline_the_change_and_the_curves_are_on_screen(page):
         for cell in (*headers, *(row.locator("td", has_text=text) for text in ("0.953", "-0.233 worse", "FAIL"))):
             box = cell.bounding_box()
             assert 0 <= box["x"] < box["x"] + box["width"] <= 400
+        for header, text in zip(headers, ("0.953", "-0.233 worse"), strict=True):
+            assert row.locator("td", has_text=text).bounding_box()["x"] == header.bounding_box()["x"]
         assert table.evaluate("table => table.parentNode.scrollWidth <= table.parentNode.clientWidth")
 
     found = read_summary("demo/summary.json").configs["candidate"].what_if
-    expect(page.locator(".curve")).to_have_count(len(found.curves))
+    expect(page.locator(".curve")).to_have_count(len({tuple(curve.recall) for curve in found.curves}))
+    for curve in found.curves:
+        expect(page.locator(".keys")).to_contain_text(curve.label)
     expect(page.locator(".what-if")).to_contain_text(found.best)
 
     def middle(locator):
@@ -72,7 +76,7 @@ def test_on_a_phone_the_baseline_the_change_and_the_curves_are_on_screen(page):
 
     top, lower = (middle(page.locator(".curves text", has_text=text))[1] for text in ("100%", "80%"))
     points = [middle(point) for point in page.locator(".curve.as_is circle").all()]
-    assert [1 - 0.2 * (y - top) / (lower - top) for _, y in points] == pytest.approx(found.curves[0].recall, abs=0.01)
+    assert [1 - 0.2 * (y - top) / (lower - top) for _, y in points] == pytest.approx(found.curves[0].recall[:5], abs=0.01)
     assert middle(page.locator(".curves .present"))[0] == pytest.approx(points[0][0], abs=1)
     assert points[-1][0] <= 400
 

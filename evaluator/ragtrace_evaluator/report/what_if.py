@@ -3,18 +3,28 @@
 import math
 from typing import NamedTuple
 
-from ragtrace_evaluator.decide.summary import WhatIf
+from ragtrace_evaluator.decide.summary import RecallCurve, WhatIf
 from ragtrace_evaluator.read.text import counted
 
 _SIZES = (1, 2, 3, 5, 10, 20, 50, 100)
-_MOST_CURVES = 8
+_MOST_LINES = 8
+_FEWEST_SIZES = 5
 _MOST_TICKS = 10
+
+
+class Line(NamedTuple):
+    """Curves that coincide are one line, since the last drawn would hide the others."""
+
+    label: str
+    kind: str
+    recall: tuple[float, ...]
+    points: list[tuple[float, float]]
 
 
 class Chart(NamedTuple):
     """Places are percentages of the plot, from its top left, so that it fits any width with its text unscaled."""
 
-    lines: list[list[tuple[float, float]]]
+    lines: list[Line]
     sizes: list[tuple[int, float]]
     levels: list[tuple[float, float]]
     now: float | None
@@ -34,12 +44,18 @@ def table(found: WhatIf) -> tuple[list[str], list[list[str]]]:
     headers = ["Chunks in the context", *(f"{size}{' (now)' * (size == found.context_size)}" for size in sizes)]
     return headers, [
         [curve.label, *(f"{curve.recall[size - 1]:.2f}" if size <= len(curve.recall) else "" for size in sizes)]
-        for curve in found.curves[:_MOST_CURVES]
+        for curve in found.curves
     ]
 
 
 def chart(found: WhatIf) -> Chart:
-    curves, longest = found.curves[:_MOST_CURVES], _longest(found)
+    curves = found.curves
+    # A long flat tail would squeeze the part that tells.
+    rises = [n + 1 for curve in curves for n in range(1, len(curve.recall)) if curve.recall[n] != curve.recall[n - 1]]
+    longest = min(_longest(found), max([_FEWEST_SIZES - 1, found.context_size or 1, *rises]) + 1)
+    alike: dict[tuple[float, ...], list[RecallCurve]] = {}
+    for curve in curves:
+        alike.setdefault(tuple(curve.recall[:longest]), []).append(curve)
     lowest = min((value for curve in curves for value in curve.recall), default=0)
     floor = min(math.floor(lowest * 5) / 5, 0.8)
     steps = round((1 - floor) * (10 if floor > 0.5 else 5))
@@ -52,7 +68,15 @@ def chart(found: WhatIf) -> Chart:
 
     every = math.ceil(longest / _MOST_TICKS) or 1
     return Chart(
-        [[(across(size), down(value)) for size, value in enumerate(curve.recall, 1)] for curve in curves],
+        [
+            Line(
+                " = ".join(curve.label for curve in same),
+                same[0].kind,
+                recall,
+                [(across(size), down(value)) for size, value in enumerate(recall, 1)],
+            )
+            for recall, same in list(alike.items())[:_MOST_LINES]
+        ],
         [(size, across(size)) for size in sorted({1, *range(every, longest + 1, every)})],
         [(level, down(level)) for level in (1 - step * (1 - floor) / steps for step in range(steps + 1))],
         across(found.context_size) if found.context_size and found.context_size <= longest else None,
