@@ -76,7 +76,9 @@ def test_on_a_phone_the_baseline_the_change_and_the_curves_are_on_screen(page):
 
     top, lower = (middle(page.locator(".curves text", has_text=text))[1] for text in ("100%", "80%"))
     points = [middle(point) for point in page.locator(".curve.as_is circle").all()]
-    assert [1 - 0.2 * (y - top) / (lower - top) for _, y in points] == pytest.approx(found.curves[0].recall[:5], abs=0.01)
+    assert [1 - 0.2 * (y - top) / (lower - top) for _, y in points] == pytest.approx(
+        found.curves[0].recall[:5], abs=0.01
+    )
     assert middle(page.locator(".curves .present"))[0] == pytest.approx(points[0][0], abs=1)
     assert points[-1][0] <= 400
 

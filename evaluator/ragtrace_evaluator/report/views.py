@@ -182,6 +182,8 @@ def worst_rows(scored: ScoredConfig, most: int) -> list[int]:
 
 
 def highest(scored: ScoredConfig, column: str, most: int = 5) -> list[int]:
+    if column not in scored.columns:
+        return []
     values = scored.table.column(column)
     rows = np.flatnonzero(np.isfinite(values) & (values > 0))
     chosen: list[int] = rows[np.argsort(-values[rows], kind="stable")[:most]].tolist()
