@@ -140,7 +140,7 @@ def test_the_demo_runs_live_and_its_command_gives_the_same_figures():
     result = cli("demo", "--out", "demo")
     assert result.exit_code == 0
     first = json.loads(Path("demo/summary.json").read_text())
-    assert (first["decision"], list(first["comparison"]["new_failures"])) == ("FAIL", ["rerank"])
+    assert (first["decision"], list(first["comparison"]["new_failures"])) == ("FAIL", ["context"])
     golden = {case["id"]: case for case in read_lines(Path("demo/golden.jsonl"))}
     hits = [
         golden[trace["query_id"]]["expected_chunk_ids"][0] == trace["context_chunks"][0]["chunk_id"]

@@ -226,3 +226,19 @@ def test_a_doubted_or_unchecked_case_is_a_pass_in_no_report():
         skipped, name = test.find("skipped"), test.get("name")
         assert ("passed" if skipped is None else skipped.get("message").partition(":")[0]) == expected[name]
         assert f"{name} in default: {expected[name]}" in cli("show", traces, "--id", name).stdout
+
+
+@pytest.mark.parametrize(
+    ("gate", "words", "status"),
+    [
+        ({"warn": {"recall@5": 0.85}}, "non-critical", "WARN"),
+        ({"confidence": 0.95, "recall@5": 0.85}, "Not settled", "UNSURE"),
+    ],
+)
+def test_a_breach_that_may_be_noise_is_worded_apart_from_a_warning(gate, words, status):
+    traces = write_lines("t.jsonl", [{"query_id": n, "retrieved_chunks": ["a" if n > 1 else "b"]} for n in range(10)])
+    golden = write_lines("g.jsonl", [{"id": n, "expected_chunk_ids": ["a"]} for n in range(10)])
+    printed = cli("score", traces, "--golden", golden, "--gate", write_lines("gate.json", [gate]), "--out", ".").stdout
+    assert printed.startswith("CONDITIONAL_PASS")
+    for text in (printed, Path("report.md").read_text("utf-8"), Path("report.html").read_text("utf-8")):
+        assert words in text and status in text

@@ -54,7 +54,7 @@ def outcome_counts(configs: Iterable[ConfigSummary]) -> str:
 def change_counts(comparison: Comparison) -> str:
     flagged = f"; {comparison.newly_flagged:,} newly flagged" * bool(comparison.newly_flagged)
     counts = f"{comparison.improved:,} improved, {comparison.regressed:,} regressed, {comparison.unchanged:,} unchanged"
-    return counts + flagged
+    return counts + f", {comparison.not_comparable:,} not comparable" * bool(comparison.not_comparable) + flagged
 
 
 def version_changes(comparison: Comparison) -> list[str]:

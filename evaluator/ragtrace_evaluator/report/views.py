@@ -23,7 +23,7 @@ from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.operations import LATENCY
 
 SLICE_COLUMNS = ("pass_rate", "recall@10", "mrr@10", "faithfulness", "citation_correctness", "behavior_score")
-_LABELLED = ("context_recall", "answer_correctness", "point_coverage", "no_answer_accuracy")
+_LABELLED = ("context_recall", "point_coverage", "no_answer_accuracy")
 _FIRST_STAGE_SHOWN = ("first_stage_recall@5", "first_stage_mrr@10", "first_stage_ndcg@10")
 
 
@@ -92,7 +92,9 @@ def rule_status(rule: RuleResult) -> str:
 
 
 def has_labels(summary: ConfigSummary) -> bool:
-    """Whether some case was held against a label. A golden set of bare questions has none."""
+    """Whether a label could fail some case. A bare question cannot, nor can a reference answer that only advises."""
+    if summary.judge and "correctness" in summary.judge.binding and summary.unlabelled_traces < summary.cases:
+        return True
     measured = (name for name, found in summary.metrics.items() if found.n)
     return summary.unlabelled_traces < summary.cases and any("@" in name or name in _LABELLED for name in measured)
 
