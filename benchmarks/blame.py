@@ -24,6 +24,7 @@ STAGES = {"reranker": {"rerank"}, "context size": {"context"}, "generator": ANSW
 SINGLE = Config(rewrite=None, letters=None, reranker=None)
 SHAPES = {
     "one lane": SINGLE,
+    "two lanes": Config(reranker=None),
     "hybrid": Config(),
     "no scores": Config(scores=False),
     "budget": Config(budget=220),
@@ -35,7 +36,9 @@ CHANGES = {
     "index of cut texts": ("retriever", {"index": "cut"}),
     "other retriever": ("retriever", {"words": "3-grams"}),
     "depth 3": ("retrieval depth", {"depth": 3}),
-    "other lane": ("lane letters", {"letters": "2-grams"}),
+    "other lane": ("lane letters", {"letters": "1-grams"}),
+    "lane removed": ("lane letters", {"letters": None}),
+    "fusion keeps 3": ("fusion", {"fused": 3}),
     "other fusion": ("fusion", {"fusion": "skewed"}),
     "short rewrite": ("rewrite", {"rewrite": "short"}),
     "other reranker": ("reranker", {"reranker": "opening"}),
@@ -102,7 +105,9 @@ def applies(change, base):
         return (base.budget is None) != (change == "half the budget")
     if change == "other retriever":
         return not base.letters
-    return base.letters or change not in ("other lane", "other fusion", "no reranker", "top 2 reranked")
+    if change in ("no reranker", "top 2 reranked"):
+        return base.reranker
+    return base.letters or not ("lane" in change or "fusion" in change)
 
 
 def single(lab):

@@ -32,6 +32,7 @@ class Config:
     index: str = "whole"
     depth: int = 20
     fusion: str = "rrf"
+    fused: int = 12
     reranker: str | None = "coverage"
     top_n: int | None = None
     size: int = 5
@@ -161,8 +162,8 @@ class App:
         fused = Counter()
         for place, lane in enumerate(lanes):
             for rank, (name, _) in enumerate(lane, 1):
-                fused[name] += 1 / (60 + rank) if self.config.fusion == "rrf" else (1, 0.02)[place] / rank
-        return self.ranking([(name, round(score, 6)) for name, score in fused.most_common(12)])
+                fused[name] += 1 / (60 + rank) if self.config.fusion == "rrf" else (1, 20)[place] / rank
+        return self.ranking([(name, round(score, 6)) for name, score in fused.most_common(self.config.fused)])
 
     @ragtrace.rerank(extract=shown)
     def rerank(self, question, candidates):
