@@ -115,15 +115,17 @@ def single(lab):
     print(f"{'shape':10} {'change':19} regressed  stage   part  unsure  wrong and sure")
     totals = defaultdict(Counter)
     for shape, base in SHAPES.items():
-        # A sampling generator breaks some cases by chance. Those fail with the change undone, too.
+        # A sampling generator breaks some cases by chance. Those keep their evidence, and fail with no change too.
         undone = replace(base, seed=2) if base.seed else base
         for change, (part, settings) in CHANGES.items():
             if not applies(change, base):
                 continue
-            count, misses = Counter(), Counter()
-            for name, case in lab.score(replace(undone, **settings), base, shape != "no labels")[1].items():
+            config, count, misses = replace(undone, **settings), Counter(), Counter()
+            for name, case in lab.score(config, base, shape != "no labels")[1].items():
                 if case.change == "regressed":
-                    truth = "generator" if base.seed and name not in lab.passing(undone) else part
+                    by_chance = base.seed and name not in lab.passing(undone)
+                    kept = by_chance and lab.alone(config)[name].first_failed_stage in ANSWER_STAGES
+                    truth = "generator" if kept else part
                     marks = marked(case, truth)
                     count.update(marks)
                     totals[truth.removesuffix(" letters") if truth == part else "chance"].update(marks)
@@ -168,9 +170,7 @@ def what_ifs(lab):
     for config in (replace(SINGLE, size=1), replace(base, size=2), replace(base, reranker="opening", size=2)):
         what_if = lab.score(config)[0].what_if
         for curve in what_if.curves:
-            rerun = replace(config, **settings_of(curve))
-            if curve.lane and config.reranker == "opening":
-                continue
+            rerun = replace(config, **settings_of(curve.kind, curve.lane))
             told = [curve.recall[min(size, len(curve.recall)) - 1] for size in (1, 3, 8)]
             true = [recall_at(lab, rerun, size) for size in (1, 3, 8)]
             gap = max(abs(one - other) for one, other in zip(told, true, strict=True))
@@ -182,17 +182,21 @@ def what_ifs(lab):
         best = summary.what_if.best or ""
         size = re.search(r"(\d+) chunks", best)
         rerun = replace(config, size=int(size[1]), budget=None) if size else config
-        rerun = replace(rerun, reranker=None) if "reranker" in best else rerun
+        if lane := re.match(r"Lane (\w+) alone|Leaving out lane (\w+)", best):
+            rerun = replace(rerun, **settings_of("lane_alone" if lane[1] else "without_lane", lane[1] or lane[2]))
+        elif "reranker" in best:
+            rerun = replace(rerun, reranker=None)
         now, then = lab.shares(config), lab.shares(rerun)
         brought = sum(now[name] < 1 == then[name] for name in now if cases[name].change == "regressed")
         print(f"{change}: {best}\n    the rerun brings it for {brought}")
 
 
-def settings_of(curve):
-    if curve.kind in ("as_is", "without_reranker"):
-        return {} if curve.kind == "as_is" else {"reranker": None}
-    letters_stay = (curve.lane == "letters") == (curve.kind == "lane_alone")
-    return {"letters": None, "reranker": None} | ({"words": Config.letters} if letters_stay else {})
+def settings_of(kind, lane):
+    settings = {"reranker": None} if kind in ("without_reranker", "lane_alone") else {}
+    if lane:
+        letters_stay = (lane == "letters") == (kind == "lane_alone")
+        settings |= {"letters": None, "words": Config.letters if letters_stay else Config.words}
+    return settings
 
 
 def recall_at(lab, config, size):

@@ -34,6 +34,7 @@ LANES = {"words": "xab", "dense": "abc"}
         (run("axb", "axb"), run("caxb", "caxb"), "retrieval", "retriever"),
         (run("axb"), run("abx", query_rewrite="other words"), "retrieval", "rewrite"),
         (run("axbc", lanes=LANES), run("abxc", lanes=LANES), "retrieval", "fusion"),
+        (run("axbc", lanes=LANES), run("a", lanes=LANES), "retrieval", "fusion"),
         (run("axbc", lanes=LANES), run("abcx", lanes=LANES | {"words": "abx"}), "retrieval", "lane words"),
         (run("axbc", lanes=LANES), run("abc"), "retrieval", "lane words"),
         (run("abx", "xab"), run("abx", "abx"), "rerank", "reranker"),

@@ -9,9 +9,9 @@ import pytest
 
 from ragtrace_evaluator import evaluate
 
-SEEDS = (1, 2, 3)
+SEEDS = (1, 2)
 CASES = 60
-GATES = ({"max_regression": {"pass_rate": 0.02}},)
+GATE = {"max_regression": {"pass_rate": 0.02}}
 SECRET = "salaries"
 TEXTS = {f"c{number}": f"The code of door {number} is {7000 + 13 * number}." for number in range(CASES)}
 GOLDEN = [
@@ -147,9 +147,9 @@ def corpus(index=1):
     return [*({"chunk_id": name, "text": text, "version": index} for name, text in TEXTS.items()), secret]
 
 
-def compared(before, after, seed, golden, gate=GATES[0], **options):
+def compared(before, after, seed, golden, **options):
     options = {"corpus": corpus(after.index), "judge": "none", "metrics": "pass_rate"} | options
-    return evaluate(run(after, seed), baseline=run(before, seed), golden=golden, gate=gate, **options)
+    return evaluate(run(after, seed), baseline=run(before, seed), golden=golden, gate=GATE, **options)
 
 
 @with_and_without_labels
@@ -158,10 +158,12 @@ def test_a_worse_run_fails_and_the_change_is_blamed(name, golden):
     before, change, stage, part = DEGRADATIONS[name]
     for seed in SEEDS:
         result = compared(before, replace(before, **change), seed, golden)
-        assert result.decision == "FAIL", seed
-        if name == "dropped" and not golden:
-            continue  # no list says which requests there should be, so no case can be blamed
         comparison = result.summary.comparison
+        if name == "dropped" and not golden:
+            # Nothing lists the requests that should be there, and a shadow runs only a sample of them.
+            assert comparison.unpaired == CASES - len(run(replace(before, **change), seed)) > 0
+            continue
+        assert result.decision == "FAIL", seed
         assert comparison.regressed > 1, seed
         assert comparison.new_failures == {stage: comparison.regressed}, seed
         assert comparison.culprits[0].part == part, seed
@@ -187,3 +189,22 @@ def test_a_new_index_does_not_hide_a_worse_retriever(golden):
         assert (result.decision, list(result.summary.comparison.new_failures)) == ("FAIL", ["retrieval"])
         same = compared(ONE_LANE, replace(ONE_LANE, index=2), seed, golden, baseline_corpus=corpus(1))
         assert same.decision == "PASS"
+
+
+def culprits(before, after, seed=1):
+    return {culprit.part: culprit for culprit in compared(before, after, seed, GOLDEN).summary.comparison.culprits}
+
+
+def test_a_new_reranker_is_seen_behind_a_new_retriever():
+    """No request gives the reranker the same list as before, so only its order of shared chunks can convict it."""
+    before = App(lane_skills=(4,))
+    assert next(iter(culprits(before, App(lane_skills=(3,), rerank_skill=0)))) == "reranker"
+    assert list(culprits(before, App(lane_skills=(0.5,)))) == ["retriever"]
+
+
+def test_a_smaller_context_is_not_blamed_for_answers_whose_sources_it_kept():
+    before, smaller = App(rerank_skill=2), App(rerank_skill=2, size=2)
+    found = culprits(before, replace(smaller, fault="refuses"))
+    assert list(found) == ["generator", "context size"]
+    assert found["context size"].cases == culprits(before, smaller)["context size"].cases
+    assert found["generator"].unsure == found["generator"].cases

@@ -63,6 +63,8 @@ def _retrieval_change(old: Route, new: Route, changes: Changes) -> Suspect | Non
         return None
     before, now = old.retrieved.ids, new.retrieved.ids
     if _is_cut(before, now):
+        if old.lanes and old.lanes == new.lanes:
+            return Suspect("retrieval", "fusion", f"fusion kept {len(now)} chunks instead of {len(before)}")
         return Suspect("retrieval", "retrieval depth", f"retrieval returned {len(now)} chunks instead of {len(before)}")
     # A single retriever is recorded with no lanes, and is the same lane as before if it found the same.
     old_lanes, new_lanes = old.lanes or {"": before}, new.lanes or {"": now}
@@ -198,10 +200,18 @@ def _answer_failed(old: Route, new: Route, failed_at: str, suspects: list[Suspec
     if _is_cut(old.last.ids, new.last.ids):
         proven.reverse()  # only the number of chunks differs, and the last stage that cuts has the last word
     story = "the required evidence still arrived" * bool(new.needs)
-    if changes.generator or not proven:
+    is_cleared = changes.generator is False and not changes.answers_vary
+    if changes.generator or not proven or (not is_cleared and _had_the_same_sources(old, new)):
         doubt = "its context changed as well" + "".join(f": {suspect.change}" for suspect in proven[:1])
         return Finding([Suspect(failed_at, "generator", "the answer changed")], story, doubt=doubt)
-    is_cleared = changes.generator is False and not changes.answers_vary
     return Finding(
         proven[:1], story, doubt=None if is_cleared else "the generator may have changed, or varied by chance"
     )
+
+
+def _had_the_same_sources(old: Route, new: Route) -> bool:
+    """The context changed, but not where either answer drew on it."""
+    old_places, new_places = ({name: at for at, name in enumerate(r.last.ids if r.last else ())} for r in (old, new))
+    held = all(new_places.get(name, math.inf) <= old_places[name] for name in old.used)
+    at_hand = all(old_places.get(name, math.inf) <= new_places[name] for name in new.used)
+    return bool(old.used or new.used) and held and at_hand

@@ -8,6 +8,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import NamedTuple
 
 from ragtrace_evaluator.diagnose.route import Listing, Route
@@ -16,6 +17,9 @@ from ragtrace_evaluator.measure.ranking import ranks_in
 Versions = Mapping[str, list[str]]
 _ENOUGH_TO_ACQUIT = 3
 _NOISE = 0.05
+_REORDERED = 0.2
+"""A reranker that blends in retrieval's scores swaps a few pairs when they change. An unrelated order swaps half."""
+_FEWEST_PAIRS, _TOP = 100, 10
 _VERSION_KEYS = {
     "rerank": re.compile("rerank"),
     "context": re.compile("context"),
@@ -80,6 +84,16 @@ def builder_had_same_input(old: Route, new: Route) -> bool:
     return old.ranked.equals(new.ranked, top)
 
 
+def _swaps(old: Route, new: Route) -> list[bool]:
+    """For each two chunks that both rerankers were given in the same order, whether they ranked them differently."""
+    if not (old.retrieved and new.retrieved and old.reranked and new.reranked) or old.rewrite != new.rewrite:
+        return []
+    lists = (old.retrieved, new.retrieved, old.reranked, new.reranked)
+    given_before, given, before, now = ({name: at for at, name in enumerate(found.ids)} for found in lists)
+    shared = [name for name in given_before if name in given and name in before and name in now][:_TOP]
+    return [(before[a] < before[b]) != (now[a] < now[b]) for a, b in combinations(shared, 2) if given[a] < given[b]]
+
+
 def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versions, new_versions: Versions) -> Changes:
     """Each pair is a baseline's route, the candidate's, and whether the case regressed."""
     tried: Counter[str] = Counter()
@@ -97,6 +111,9 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         same_context = bool(old.last) and same_chunks(old.last, new.last)
         count("retriever", old.rewrite == new.rewrite, not same_chunks(old.retrieved, new.retrieved))
         count("rerank", reranker_had_same_input(old, new), not same_chunks(old.reranked, new.reranked))
+        swaps = _swaps(old, new)
+        tried["order"] += len(swaps)
+        differed["order"] += sum(swaps)
         count("context", builder_had_same_input(old, new), not same_chunks(old.context, new.context))
         count("answers", same_context, old.answer != new.answer)
         count("generator", same_context, regressed)
@@ -116,9 +133,13 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         context_changed = False
     # No change of the context breaks most of the answers that kept their evidence.
     fails_when_served = tried["served"] >= _ENOUGH_TO_ACQUIT and differed["served"] > tried["served"] / 2
+    rerank_changed = changed("rerank", old_top.differs_from(new_top))
+    # A new retriever never gives the reranker the same list, but mostly gives it some of the same chunks.
+    if rerank_changed is None and tried["order"] >= _FEWEST_PAIRS and differed["order"] > _REORDERED * tried["order"]:
+        rerank_changed = True
     return Changes(
         differed["retriever"] > _NOISE * tried["retriever"],
-        changed("rerank", old_top.differs_from(new_top)),
+        rerank_changed,
         context_changed,
         changed("generator", fails_when_served, noise=0),
         differed["answers"] > 0,
