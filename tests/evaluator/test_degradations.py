@@ -29,6 +29,8 @@ class App:
     depth: int = 15
     fusion: str = "rrf"
     rerank_skill: float | None = 3
+    blend: float = 0
+    """What each place in retrieval's order costs a chunk in the reranker's score."""
     top_n: int | None = None
     size: int = 5
     fault: str | None = None
@@ -70,7 +72,9 @@ def request(app, seed, case):
         trace["lanes"] = [{"name": "ab"[place], "chunks": chunks(lane)} for place, lane in enumerate(lanes)]
     trace["retrieved_chunks"] = chunks(found)
     if app.rerank_skill is not None:
-        found = ranked(dict(found), wanted, app.rerank_skill, seed, "rerank")[: app.top_n]
+        own = dict(ranked(dict(found), wanted, app.rerank_skill, seed, "rerank"))
+        blended = Counter({name: own[name] - app.blend * place for place, (name, _) in enumerate(found)})
+        found = blended.most_common(app.top_n)
         trace["reranked_chunks"] = chunks(found)
     trace["context_chunks"] = [chunk | {"text": TEXTS[chunk["chunk_id"]]} for chunk in chunks(found[: app.size])]
     context = [name for name, _ in found[: app.size]]
@@ -199,7 +203,8 @@ def test_a_new_reranker_is_seen_behind_a_new_retriever():
     """No request gives the reranker the same list as before, so only its order of shared chunks can convict it."""
     before = App(lane_skills=(4,))
     assert next(iter(culprits(before, App(lane_skills=(3,), rerank_skill=0)))) == "reranker"
-    assert list(culprits(before, App(lane_skills=(0.5,)))) == ["retriever"]
+    for blend in (0, 0.3):
+        assert list(culprits(replace(before, blend=blend), App(lane_skills=(0.5,), blend=blend))) == ["retriever"]
 
 
 def test_a_smaller_context_is_not_blamed_for_answers_whose_sources_it_kept():
@@ -208,3 +213,15 @@ def test_a_smaller_context_is_not_blamed_for_answers_whose_sources_it_kept():
     assert list(found) == ["generator", "context size"]
     assert found["context size"].cases == culprits(before, smaller)["context size"].cases
     assert found["generator"].unsure == found["generator"].cases
+
+
+@pytest.mark.parametrize(("others_refuse", "part"), [(0, "context size"), (4, "generator")])
+def test_other_cases_tell_whether_a_new_refusal_comes_from_a_lost_source(others_refuse, part):
+    def trace(number, context, **answer):
+        return {"query_id": number, "retrieved_chunks": list("xab"), "context_chunks": list(context), **answer}
+
+    golden = [{"id": str(number), "expected_chunk_ids": ["x"]} for number in range(20)]
+    old = [trace(number, "xab", answer="Yes.", citations=["x"] if number else ["x", "b"]) for number in range(20)]
+    new = [trace(n, "x", **refusal() if n <= others_refuse else {"answer": "Yes."}) for n in range(20)]
+    blame = next(evaluate(new, baseline=old, golden=golden, judge="none").cases()).blame
+    assert (blame.part, blame.unsure) == (part, True)

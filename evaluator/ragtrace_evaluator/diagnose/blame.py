@@ -9,6 +9,7 @@ from ragtrace_evaluator.diagnose.changes import (
     reach,
     reranker_had_same_input,
     same_chunks,
+    same_sources,
 )
 from ragtrace_evaluator.diagnose.route import Listing, Need, Route
 from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES
@@ -119,7 +120,7 @@ def _evidence_lost(old: Route, new: Route, needs: Needs, suspects: list[Suspect]
         doubt = "the baseline's trace does not record the same lists"
         return Finding([Suspect(UNKNOWN_STAGE, UNKNOWN_STAGE, "")], story, doubt=doubt)
     rooms = _rooms(old, new, changes)
-    menders = [s for s in suspects if all(_would_keep(s.stage, old, new, *pair, rooms) for pair in needs)]
+    menders = [s for s in suspects if all(_would_keep(s.stage, old, new, pair, rooms, changes) for pair in needs)]
     if sure := [suspect for suspect in menders if suspect.is_proven]:
         return Finding(sure, story)
     harmful = [s for s in proven if any(_did_harm(s.stage, old, new, *pair, rooms) for pair in lost)]
@@ -140,9 +141,11 @@ def _rooms(old: Route, new: Route, changes: Changes) -> tuple[float, float]:
     return old_room, now.most if changes.context else min(now.most, before.most if before.is_fixed else math.inf)
 
 
-def _would_keep(stage: str, old: Route, new: Route, before: Need, now: Need, rooms: tuple[float, float]) -> bool:
+def _would_keep(
+    stage: str, old: Route, new: Route, need: tuple[Need, Need], rooms: tuple[float, float], changes: Changes
+) -> bool:
     """Whether the evidence would be in the context, with this stage as in the baseline and the others as they are."""
-    room = rooms[1]
+    (before, now), room = need, rooms[1]
     if stage == "context":
         depth, room = new.ranked_depth(now), rooms[0]
     elif stage == "rerank":
@@ -154,6 +157,10 @@ def _would_keep(stage: str, old: Route, new: Route, before: Need, now: Need, roo
         depth = old.ranked_depth(before)
     else:
         depth, room = _place(new.reranked, now.reranked, old.retrieved), min(room, len(new.reranked.ids))
+        if changes.rerank and old.retrieved and new.retrieved:
+            # The new reranker never saw these. Expect it to prefer as large a share of them as of those it saw.
+            unseen = set(old.retrieved.ids).difference(new.retrieved.ids)
+            depth += len(unseen) * min(1, (now.reranked - 1) / len(new.retrieved.ids))
     return depth <= room and depth < math.inf
 
 
@@ -201,17 +208,9 @@ def _answer_failed(old: Route, new: Route, failed_at: str, suspects: list[Suspec
         proven.reverse()  # only the number of chunks differs, and the last stage that cuts has the last word
     story = "the required evidence still arrived" * bool(new.needs)
     is_cleared = changes.generator is False and not changes.answers_vary
-    if changes.generator or not proven or (not is_cleared and _had_the_same_sources(old, new)):
+    if changes.generator or not proven or (not is_cleared and same_sources(old, new)):
         doubt = "its context changed as well" + "".join(f": {suspect.change}" for suspect in proven[:1])
         return Finding([Suspect(failed_at, "generator", "the answer changed")], story, doubt=doubt)
     return Finding(
         proven[:1], story, doubt=None if is_cleared else "the generator may have changed, or varied by chance"
     )
-
-
-def _had_the_same_sources(old: Route, new: Route) -> bool:
-    """The context changed, but not where either answer drew on it."""
-    old_places, new_places = ({name: at for at, name in enumerate(r.last.ids if r.last else ())} for r in (old, new))
-    held = all(new_places.get(name, math.inf) <= old_places[name] for name in old.used)
-    at_hand = all(old_places.get(name, math.inf) <= new_places[name] for name in new.used)
-    return bool(old.used or new.used) and held and at_hand

@@ -17,8 +17,8 @@ from ragtrace_evaluator.measure.ranking import ranks_in
 Versions = Mapping[str, list[str]]
 _ENOUGH_TO_ACQUIT = 3
 _NOISE = 0.05
-_REORDERED = 0.2
-"""A reranker that blends in retrieval's scores swaps a few pairs when they change. An unrelated order swaps half."""
+_TELLING = 2 * _NOISE
+"""For tests in which the inputs are alike, but not the same."""
 _FEWEST_PAIRS, _TOP = 100, 10
 _VERSION_KEYS = {
     "rerank": re.compile("rerank"),
@@ -72,6 +72,14 @@ def same_chunks(old: Listing | None, new: Listing | None) -> bool:
     return old.has_chunks_of(new) if old and new else old is new
 
 
+def same_sources(old: Route, new: Route) -> bool:
+    """The context may have changed, but not where either answer drew on it."""
+    old_places, new_places = ({name: at for at, name in enumerate(r.last.ids if r.last else ())} for r in (old, new))
+    held = all(new_places.get(name, math.inf) <= old_places[name] for name in old.used)
+    at_hand = all(old_places.get(name, math.inf) <= new_places[name] for name in new.used)
+    return bool(old.used or new.used) and held and at_hand
+
+
 def reranker_had_same_input(old: Route, new: Route) -> bool:
     return bool(old.retrieved and new.retrieved and old.rewrite == new.rewrite and old.retrieved.equals(new.retrieved))
 
@@ -85,13 +93,17 @@ def builder_had_same_input(old: Route, new: Route) -> bool:
 
 
 def _swaps(old: Route, new: Route) -> list[bool]:
-    """For each two chunks that both rerankers were given in the same order, whether they ranked them differently."""
+    """Whether the reranker turned two chunks around, for each two that retrieval gave it no reason to.
+
+    A reranker may blend in retrieval's order, so the better one must not have sunk in that, nor the other risen.
+    """
     if not (old.retrieved and new.retrieved and old.reranked and new.reranked) or old.rewrite != new.rewrite:
         return []
     lists = (old.retrieved, new.retrieved, old.reranked, new.reranked)
     given_before, given, before, now = ({name: at for at, name in enumerate(found.ids)} for found in lists)
-    shared = [name for name in given_before if name in given and name in before and name in now][:_TOP]
-    return [(before[a] < before[b]) != (now[a] < now[b]) for a, b in combinations(shared, 2) if given[a] < given[b]]
+    risen = {name: given_before[name] - given[name] for name in before if name in given_before and name in given}
+    shared = [name for name in risen if name in now][:_TOP]
+    return [now[a] > now[b] for a, b in combinations(shared, 2) if risen[a] >= 0 >= risen[b]]
 
 
 def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versions, new_versions: Versions) -> Changes:
@@ -118,6 +130,7 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         count("answers", same_context, old.answer != new.answer)
         count("generator", same_context, regressed)
         kept = all(map(new.has, new.needs)) and all(new.has(new.need_of(name)) for name in old.used)
+        count("sources", kept and same_sources(old, new), regressed)
         count("served", bool(new.needs or old.used) and kept, regressed)
 
     def changed(stage: str, shown: bool, noise: float = _NOISE) -> bool | None:
@@ -133,15 +146,18 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         context_changed = False
     # No change of the context breaks most of the answers that kept their evidence.
     fails_when_served = tried["served"] >= _ENOUGH_TO_ACQUIT and differed["served"] > tried["served"] / 2
+    # When every context differs, as after a change of its size, the answers' own sources are the nearest control.
+    fails_on_sources = differed["sources"] >= _ENOUGH_TO_ACQUIT and differed["sources"] > _TELLING * tried["sources"]
+    generator_changed = changed("generator", fails_when_served, noise=0)
     rerank_changed = changed("rerank", old_top.differs_from(new_top))
     # A new retriever never gives the reranker the same list, but mostly gives it some of the same chunks.
-    if rerank_changed is None and tried["order"] >= _FEWEST_PAIRS and differed["order"] > _REORDERED * tried["order"]:
+    if rerank_changed is None and tried["order"] >= _FEWEST_PAIRS and differed["order"] > _TELLING * tried["order"]:
         rerank_changed = True
     return Changes(
         differed["retriever"] > _NOISE * tried["retriever"],
         rerank_changed,
         context_changed,
-        changed("generator", fails_when_served, noise=0),
+        True if generator_changed is None and fails_on_sources else generator_changed,
         differed["answers"] > 0,
         old_context,
         new_context,
