@@ -39,6 +39,10 @@ class Chunk(Struct, gc=False, omit_defaults=True):
     document_id: Id | None = None
     text_hash: str | None = None
     text: str | None = None
+    # Of any type, because lines that had these keys were accepted before ragtrace read them.
+    source: Annotated[Any, Meta(description="The file name, path or URL that it came from.")] = None
+    page: Annotated[Any, Meta(description="Its page in that file, as the loader numbers them.")] = None
+    section: Annotated[Any, Meta(description="The heading that it stands under.")] = None
 
 
 Chunks = Sequence[Chunk | Id]

@@ -41,6 +41,7 @@ LABELS_OF_RESULTS: Layout = {
         "correct_chunks relevant_ids relevant_chunk_ids relevant_chunks expected_chunks expected_ids gold_ids "
         "reference_context_ids expected_chunk_id relevant_doc_ids relevant_docs required_source_ids",
     ),
+    "expected_documents": Field(cells.identifiers, "expected_sources"),
     "reference_texts": Field(cells.texts, "reference_contexts reference_context ground_truth_contexts"),
     "relevance": Field(cells.structured),
     "must_cite": Field(cells.identifiers),

@@ -27,6 +27,9 @@ class CorpusChunk(Struct, gc=False, omit_defaults=True):
     permitted: bool = True
     tenant_id: str | None = None
     acl_roles: tuple[str, ...] = ()
+    source: str | None = None
+    page: str | None = None
+    section: str | None = None
 
 
 class Corpus:

@@ -25,6 +25,14 @@ ExpectedBehavior = Literal[
 ]
 
 
+class DocumentLabel(Struct, gc=False, omit_defaults=True):
+    """A part of a document. For a whole one, its name will do."""
+
+    document: str
+    page: str | int | None = None
+    section: str | None = None
+
+
 class GoldenCase(Struct, gc=False, omit_defaults=True):
     """One labelled question. Keys not listed here are kept under `metadata`."""
 
@@ -45,6 +53,7 @@ class GoldenCase(Struct, gc=False, omit_defaults=True):
     user_context: dict[str, Any] | None = None
     notes: str | None = None
     metadata: dict[str, Any] | None = None
+    expected_documents: tuple[str | DocumentLabel, ...] = ()
 
 
 def accepted_answers(case: GoldenCase | None) -> list[str]:
