@@ -116,6 +116,8 @@ def test_only_a_checked_answer_makes_up_for_a_new_refusal():
 def test_a_candidate_that_records_no_answer_does_not_pass_for_one_that_answers():
     unanswered = [trace | {"answer": None} for trace in traffic(TEXT, TEXT)]
     assert gated(traffic(TEXT, TEXT), unanswered).decision == "FAIL"
+    gate = {"max_regression": {"pass_rate": 0.02}}
+    assert evaluate([run("xa", answer=None)], baseline=[run("xa")], golden=GOLDEN, gate=gate).decision == "FAIL"
 
 
 def test_each_case_has_an_outcome():

@@ -166,6 +166,7 @@ def test_a_worse_run_fails_and_the_change_is_blamed(name, golden):
         if name == "dropped" and not golden:
             # Nothing lists the requests that should be there, and a shadow runs only a sample of them.
             assert comparison.unpaired == CASES - len(run(replace(before, **change), seed)) > 0
+            assert "requests have no counterpart in the candidate" in " ".join(result.summary.warnings)
             continue
         assert result.decision == "FAIL", seed
         assert comparison.regressed > 1, seed

@@ -28,10 +28,9 @@ _FEWEST_CHANGED = 6
 
 
 class _Answers(NamedTuple):
-    """Among the rows that have no labels and failed no stage."""
-
     undoubted: Mask
     refused: Mask
+    """Both among the rows that have no labels and failed no stage."""
     unrecorded: Mask
 
     @classmethod
@@ -39,7 +38,7 @@ class _Answers(NamedTuple):
         refused = np.array([identity.refused for identity in table.identities], dtype=float)
         open_rows = (table.cases < 0) & (table.stages == PASS)
         undoubted = open_rows & (refused == 0) & (table.outcomes != FLAGGED)
-        return cls(undoubted, open_rows & (refused == 1), open_rows & np.isnan(refused))
+        return cls(undoubted, open_rows & (refused == 1), np.isnan(refused))
 
 
 class Pairing:
@@ -90,7 +89,9 @@ class Pairing:
         lost = self._means(~new.refused, self.new_unit) < answered
         paired = self.new_unit >= 0
         self.candidate.fail(np.flatnonzero(paired & new.refused & lost[self.new_unit]), "behavior")
-        unseen = np.flatnonzero(paired & new.unrecorded & (answered > 0)[self.new_unit])
+        # A run that records no answers passes more easily than one that does.
+        recorded = self._means(~old.unrecorded, self.old_unit) > 0
+        unseen = np.flatnonzero(paired & new.unrecorded & recorded[self.new_unit] & (self.candidate.stages == PASS))
         for name in ("pass_rate", "failed_case_rate"):
             self.candidate.overwrite(name, unseen, UNKNOWN)
         checked = new.undoubted & (self.candidate.outcomes == PASSED)

@@ -6,6 +6,7 @@ from ragtrace_evaluator.decide import unused_labels
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, failed_stages
 from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.table import Table
+from ragtrace_evaluator.measure.metric import MIN_COVERAGE
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.text import counted, shortened
 
@@ -65,6 +66,8 @@ def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
 def warnings_about_pair(pairing: Pairing) -> Iterator[str]:
     yield from pairing.fairness.warnings()
     baseline, candidate = pairing.baseline, pairing.candidate
+    if (alone := int((pairing.old_unit < 0).sum())) > (1 - MIN_COVERAGE) * baseline.size:
+        yield f"{alone:,} of the baseline's {baseline.size:,} requests have no counterpart in the candidate, and were not compared"
     before, after = (
         [kind for kind in ("claims_judged", "claims_in_ledger") if t.tallies[kind]] for t in (baseline, candidate)
     )

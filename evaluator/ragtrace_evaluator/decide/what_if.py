@@ -112,8 +112,8 @@ def _best(
     # Of equally good choices the first is kept: it has the smallest context.
     best = max(single or helpful(others, larger), key=lambda choice: choice.gained - choice.lost, default=None)
     if best is None:
-        tried = f"No context of up to {larger[-1]} chunks" + ", and no other recorded order," * bool(others)
-        return f"{tried} would bring the evidence for {among} at no greater loss to others: look at retrieval"
+        tried = f"A context of up to {larger[-1]} chunks would not help" + ", nor would another order" * bool(others)
+        return f"{tried}; retrieval must find the missing evidence, or rank it higher"
     change = _WORDS[best.order.kind][1].format(best.order.lane)
     if best.size != usual:
         more = f"{counted(best.size, 'chunk')} instead of {usual}"
