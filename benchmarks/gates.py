@@ -1,6 +1,6 @@
 """How often a gate fails an equal candidate, and misses a worse one, with and without `confidence`.
 
-    python benchmarks/gates.py [--runs 200]
+    python benchmarks/gates.py [--runs 100]
 
 Every run goes through `evaluate`, with the same rule given twice: exact, and at 95% confidence.
 """
@@ -65,7 +65,7 @@ def asked(rule):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     runs = parser.parse_args().runs
     columns = "Exact: FAIL | With confidence: FAIL | CONDITIONAL_PASS | PASS |"
     print("| True drop | Flaky | Cases |", columns)
