@@ -61,6 +61,8 @@ class Table:
         self.versions: Counter[tuple[tuple[str, Any], ...]] = Counter()
         self.first_seen: dict[tuple[tuple[str, Any], ...], float] = {}
         self.tallies: Counter[str] = Counter()
+        self.matches: set[tuple[str, str, str]] = set()
+        """As `Case.matches`, for all rows."""
         self.examples: dict[str, str] = {}
         self.details = Spool(CaseResult)
         self.routes = Spool(Route)
@@ -99,6 +101,7 @@ class Table:
         for versions, moment in other.first_seen.items():
             self.first_seen[versions] = min(moment, self.first_seen.get(versions, moment))
         self.tallies.update(other.tallies)
+        self.matches |= other.matches
         self.examples = other.examples | self.examples
         self.details.join(other.details)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ragtrace_evaluator.decide import unused_labels
 from ragtrace_evaluator.decide.aggregate import MAX_SLICES, failed_stages
 from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.label_warnings import warnings_about_labels
 from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.measure.metric import MIN_COVERAGE
 from ragtrace_evaluator.read.golden import GoldenSet
@@ -35,9 +36,7 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
         yield f"label problem in {count}: stale or not in the corpus, such as {examples['label_problems']}"
     if tallies["unreviewed"]:
         yield f"{counted(tallies['unreviewed'], 'golden case')} still unreviewed; label them, and set reviewed to true"
-    if tallies["lacks_text"]:
-        count = counted(tallies["lacks_text"], "case")
-        yield f"{count} with reference texts could not be ranked: the chunks have no text; give --corpus"
+    yield from warnings_about_labels(table)
     if tallies["judge_failed"]:
         yield f"the judge failed on {counted(tallies['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
     if tallies["cancelled"]:
@@ -67,7 +66,7 @@ def warnings_about_pair(pairing: Pairing) -> Iterator[str]:
     yield from pairing.fairness.warnings()
     baseline, candidate = pairing.baseline, pairing.candidate
     if (alone := int((pairing.old_unit < 0).sum())) > (1 - MIN_COVERAGE) * baseline.size:
-        yield f"{alone:,} of the baseline's {baseline.size:,} requests have no counterpart in the candidate, and were not compared"
+        yield f"{alone:,} of the baseline's {baseline.size:,} requests have no counterpart in the candidate"
     before, after = (
         [kind for kind in ("claims_judged", "claims_in_ledger") if t.tallies[kind]] for t in (baseline, candidate)
     )

@@ -35,11 +35,14 @@ class _Choice(NamedTuple):
 class _Coverage:
     def __init__(self, table: Table) -> None:
         self._size = table.size
-        self._finds = {order: [np.asarray(part) for part in finds] for order, finds in table.depths.finds.items()}
+        self._finds = {
+            order: [np.asarray(part) for part in finds[:3]] for order, finds in table.depths.finds.items() if finds.rows
+        }
+        self._enough_at = {order: finds.enough_at for order, finds in table.depths.finds.items()}
         self.orders = [order for order in self._finds if order != CONTEXT]
 
     def rows(self, order: Order) -> Mask:
-        return np.bincount(self._finds[order][0], minlength=self._size) > 0
+        return np.bincount(self._finds[order][0] if order in self._finds else [], minlength=self._size) > 0
 
     def deepest(self) -> int:
         depths = (self._finds[order][1] for order in self.orders)
@@ -53,11 +56,18 @@ class _Coverage:
             return np.where(self.rows(order), found, self.at(AS_IS, size))
         return found
 
+    def arrives(self, order: Order, size: float) -> Mask:
+        """The rows that would have all their evidence."""
+        whole = self.at(order, size) >= _WHOLE
+        if quoted := self._enough_at[order]:
+            whole[list(quoted)] = np.array(list(quoted.values())) <= size
+        return whole
+
 
 def what_if(table: Table, pairing: Pairing | None) -> WhatIf | None:
-    if AS_IS not in table.depths.finds:
-        return None
     coverage = _Coverage(table)
+    if AS_IS not in coverage.orders:
+        return None
     ranked, sizes = coverage.rows(AS_IS), table.depths.context_sizes
     # Each golden case counts once, however often it ran.
     weights = ranked / np.bincount(table.cases + 1, ranked).clip(min=1)[table.cases + 1]
@@ -76,9 +86,9 @@ def what_if(table: Table, pairing: Pairing | None) -> WhatIf | None:
     ]
     found = WhatIf(round(weights.sum()), usual, None, curves, None)
     if usual is not None and (known := ranked & coverage.rows(CONTEXT)).any():
-        now = coverage.at(CONTEXT, 1e9)
+        now, served = coverage.at(CONTEXT, 1e9), coverage.arrives(CONTEXT, 1e9)
         found.recall = float(np.average(now, weights=weights * known))
-        found.best = _best(table, pairing, coverage, known & (now >= _WHOLE), known & (now < _WHOLE), usual)
+        found.best = _best(table, pairing, coverage, known & served, known & ~served, usual)
     return found
 
 
@@ -102,7 +112,7 @@ def _best(
     def helpful(orders: list[Order], sizes: range) -> Iterator[_Choice]:
         for order in orders:
             for size in sizes:
-                whole = coverage.at(order, size) >= _WHOLE
+                whole = coverage.arrives(order, size)
                 choice = _Choice(order, size, cases(wanted & whole), cases(served & ~whole))
                 if choice.gained > choice.lost:
                     yield choice

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ragtrace_evaluator.diagnose.stages import Failure
+from ragtrace_evaluator.diagnose.failure import Failure
 from ragtrace_evaluator.measure.case import Case
 
 

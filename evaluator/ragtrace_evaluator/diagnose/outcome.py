@@ -40,7 +40,7 @@ def doubt_about(case: Case) -> str | None:
 
 
 def _was_checked(case: Case) -> bool:
-    if case.relevant and (case.context, case.retrieved, case.reranked) != (None, None, None):
+    if case.relevant and case.has_lists:
         return True
     if case.scores or any(claim.verdict == "supported" for claim in case.claims or ()):
         return True

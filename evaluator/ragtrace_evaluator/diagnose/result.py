@@ -5,10 +5,12 @@ from typing import Any
 from msgspec import Struct
 
 from ragtrace_evaluator.diagnose.causes import cause_of, cause_of_change
+from ragtrace_evaluator.diagnose.failure import Failure
 from ragtrace_evaluator.diagnose.outcome import doubt_about
-from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES, STAGES, Failure
+from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES, STAGES
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
 from ragtrace_evaluator.measure.depths import named_lanes
+from ragtrace_evaluator.measure.label import ranks_of
 from ragtrace_exporters.contract import Feedback
 
 _TOP = 10
@@ -26,6 +28,16 @@ class ChunkPath(Struct, gc=False, omit_defaults=True):
     context: int | None = None
     cited: bool = False
     problem: str | None = None
+
+
+class FoundLabel(Struct, gc=False):
+    """A document or a quote that the case requires."""
+
+    kind: str
+    text: str
+    share: float | None
+    """How much of it reached the generator."""
+    chunk_ids: list[str]
 
 
 class Blame(Struct, gc=False, omit_defaults=True):
@@ -86,6 +98,7 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     """For a regressed case. Its stage is then the case's `first_failed_stage`, unless it is `unknown`."""
     outcome: str | None = None
     """`failed`, `flagged`, `passed` or `unchecked`."""
+    labels: list[FoundLabel] = []
 
     @property
     def name(self) -> str:
@@ -124,7 +137,7 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
     if golden is not None:
         result.labelled, result.question = True, trace.question or golden.question
         result.expected_answer, result.difficulty = golden.expected_answer, golden.difficulty
-        result.metadata = golden.metadata
+        result.metadata, result.labels = golden.metadata, _found_labels(case) if case.labels else []
     if failure is not None:
         result.evidence = failure.evidence
         result.root_cause, result.try_first = cause_of(failure, case)
@@ -154,8 +167,8 @@ def tags_of(case: Case) -> tuple[str, ...]:
 
 
 def _paths(case: Case) -> list[ChunkPath]:
-    retrieved, reranked, context = _ranks(case.retrieved), _ranks(case.reranked), _ranks(case.context)
-    lanes = {name: _ranks(ids) for name, ids in named_lanes(case.trace).items()}
+    retrieved, reranked, context = ranks_of(case.retrieved), ranks_of(case.reranked), ranks_of(case.context)
+    lanes = {name: ranks_of(ids) for name, ids in named_lanes(case.trace).items()}
     problems = {item.chunk_id: item.kind for item in reversed(case.violations[:_TOP]) if item.chunk_id}
     cited = case.citations or ()
     top = [*(case.reranked or ())[:_TOP], *(case.retrieved or ())[:_TOP]]
@@ -174,5 +187,11 @@ def _paths(case: Case) -> list[ChunkPath]:
     ]
 
 
-def _ranks(ids: list[str] | None) -> dict[str, int]:
-    return {name: rank for rank, name in enumerate(dict.fromkeys(ids or ()), 1)}
+def _found_labels(case: Case) -> list[FoundLabel]:
+    last = next((ids for ids in (case.context, case.reranked, case.retrieved) if ids is not None), None)
+    is_known, ranks = case.readable(last) is not None, ranks_of(last)
+    return [
+        FoundLabel(label.kind, label.name, label.share(ranks) if is_known else None, label.carriers)
+        for label in case.labels[:_MAX_REQUIRED]
+        if label.kind != "chunk" and label.is_required
+    ]

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.depths import named_lanes
+from ragtrace_evaluator.measure.label import ranks_of
 from ragtrace_evaluator.measure.ranking import ranks_in
 from ragtrace_exporters.contract import Chunk, Chunks
 
@@ -79,15 +80,18 @@ def route_of(case: Case) -> Route:
     route = Route(
         trace.query_rewrite,
         named_lanes(trace, "retrieve"),
-        _listing(case.retrieved, trace.retrieved_chunks),
-        _listing(case.reranked, trace.reranked_chunks),
-        _listing(case.context, trace.context_chunks),
+        _listing(case.readable(case.retrieved), trace.retrieved_chunks),
+        _listing(case.readable(case.reranked), trace.reranked_chunks),
+        _listing(case.readable(case.context), trace.context_chunks),
         [],
         [],
         None if trace.answer is None else zlib.crc32(trace.answer.encode(errors="replace")),
     )
+    if case.reranked is not None and route.reranked is None:
+        route.retrieved = None  # or the reranker would seem not to have run
     if case.expected == "answer":
-        route.needs = [route.need_of(name) for name in case.relevant]
+        ranks = [ranks_of(found.ids if found else None) for found in (route.retrieved, route.reranked, route.context)]
+        route.needs = [Need(str(label), *map(label.depth, ranks)) for label in case.required]
     if not case.refused and route.last:
         supporting = [claim.evidence_id for claim in case.claims or () if claim.verdict == "supported"]
         route.used = [name for name in dict.fromkeys(case.citations or supporting) if name and name in route.last.ids]

@@ -73,6 +73,11 @@ class Judging:
     def _take(self, case: Case, judgement: Judgement) -> None:
         scores, own = dict(judgement.scores), case.claims or []
         claims = [replace(claim, judged=True) for claim in judgement.claims or ()]
+        for claim in claims:
+            # A judge knows chunks by id. A source's name that it cannot place is no false citation.
+            by_name = set(claim.cited).difference(case.context or (), case.stray_citations or ())
+            if by_name and claim.verdict == "supported" and not claim.citation_holds:
+                claim.citation_holds = None
         risk, threshold = scores.get("hallucination_risk"), self.binding.get("faithfulness", 0.5)
         if claims and risk is not None and threshold != 0.5:
             _set_verdicts(claims, risk >= threshold)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ragtrace_evaluator.measure.case import Case, Violation
+from ragtrace_evaluator.measure.matching import Matcher
 from ragtrace_evaluator.read.corpus import CorpusChunk
 from ragtrace_evaluator.read.text import normalised, shortened
 from ragtrace_exporters.contract import Chunk, Chunks, chunk_ids
@@ -82,10 +83,14 @@ def _against_rules(case: Case) -> Iterator[Violation]:
         if name in forbidden or name in case.corpus:
             seen.setdefault(name, "in the citations")
 
+    by_document: set[str] = set()
+    if names := [name for name in forbidden if name not in case.corpus and name not in seen]:
+        matcher = Matcher(case)
+        by_document.update(*(matcher.document(name, strictly=True).held_by for name in names))
     case.access_checked = bool(lists) or case.refused
     for name, where in seen.items():
         stored = case.corpus.get(name)
-        if name in forbidden or (forbidden and case.document(name) in forbidden):
+        if name in forbidden or (forbidden and case.document(name) in forbidden) or name in by_document:
             yield Violation("forbidden", f"{name} {where} is forbidden to this user", name)
         elif stored is None:
             if case.corpus:

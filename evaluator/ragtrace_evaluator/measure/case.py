@@ -6,6 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from ragtrace_evaluator.measure.label import Label, ranks_of
 from ragtrace_evaluator.read.corpus import CorpusChunk, document_of
 from ragtrace_evaluator.read.golden import GoldenCase
 from ragtrace_exporters.contract import Behavior, Chunk, Trace, text_hash
@@ -57,7 +58,11 @@ class Case(Struct, gc=False):
     reranked: list[str] | None
     label_problems: tuple[str, ...] = ()
     lacks_text: bool = False
-    """The labels are passages, and the chunks have no text to match them by."""
+    """The labels are quotes or documents, and the chunks lack the text or metadata to match them by."""
+    labels: tuple[Label, ...] = ()
+    """Empty when all are chunk ids. Otherwise `relevant` has the chunks that hold a label, or else its name."""
+    matches: tuple[tuple[str, str, str], ...] = ()
+    """What matching met that may need a warning: a kind, a label, and what it was matched with."""
     forbidden: tuple[str, ...] = ()
 
     # What the app did: set by `Joiner.examine`.
@@ -100,6 +105,19 @@ class Case(Struct, gc=False):
     def labels_lost(self) -> bool:
         """The case has required chunks, and none of them can be looked for."""
         return not self.relevant and (self.lacks_text or (bool(self.label_problems) and self.expected == "answer"))
+
+    @property
+    def required(self) -> list[Label]:
+        if not self.labels:
+            return [Label("chunk", name, {name: 1}) for name in self.relevant]
+        return [label for label in self.labels if label.is_required]
+
+    def readable(self, ids: list[str] | None) -> list[str] | None:
+        """The list, or None if its chunks lack what it takes to look for the labels in it."""
+        if ids and any(label.unreadable for label in self.labels):
+            ranks = ranks_of(ids)
+            return ids if all(label.can_be_told(ranks) for label in self.labels) else None
+        return ids
 
     @property
     def has_lists(self) -> bool:

@@ -1,15 +1,26 @@
 """Do the citations point at the right chunks, and do those bear the claims out?"""
 
+import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.documents import wanted_by
+from ragtrace_evaluator.measure.label import ranks_of
+from ragtrace_evaluator.measure.labelling import is_quote
+from ragtrace_evaluator.measure.matching import Matcher
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
 from ragtrace_evaluator.measure.ranking import scored_ranking
 from ragtrace_exporters.contract import Trace, chunk_ids
 
 MARKER = re.compile(r"[\[【]\^?([^\[\]【】\n]{1,300})[\]】](?!\()")
 _LIKE_AN_ID = re.compile(r"[A-Za-z][\w.-]*[-_]\d+|(?i:chunk|doc|source|passage|[cdps])\d+")
+_SEPARATOR = re.compile(r"[,;，](?!\s*(?:page|pg\.?|p\.?) ?\d)", re.IGNORECASE)
+_LEAD_IN = re.compile(r"^(?:source|file|doc(?:ument)?|ref|see)s?: +", re.IGNORECASE)
+_FILE = re.compile(r"\w\.(?:pdf|mdx?|txt|html?|docx?|pptx?|xlsx?|csv|rst)(?:$|[#:, ])", re.IGNORECASE)
+_NUMBERS = re.compile(r"\s*[-−]?\d+(?:\.\d+)?(?:\s*[,;]\s*[-−]?\d+(?:\.\d+)?)+\s*")
+_BEFORE_INTERVAL = re.compile(r"(?:\b(?:in|range|interval|between|within|array|list|vector|shape)(?: of| is)?|[=∈]) ?$")
+_TIME_OR_SLICE = re.compile(r"[-\d:]+")
 
 
 def citable(case: Case) -> list[str] | None:
@@ -30,7 +41,7 @@ def read_citations(case: Case, cites_inline: bool) -> list[str] | None:
     if not trace.answer:
         return None
     whole = cites_inline and (trace.altered or {}).get("answer") in (None, "masked")
-    return marked_in(trace.answer, citable(case) or []) or ([] if whole else None)
+    return marked_in(_without_quoted_lists(trace.answer, case), citable(case) or []) or ([] if whole else None)
 
 
 def configs_citing_inline(traces: Iterable[Trace]) -> frozenset[str]:
@@ -45,11 +56,16 @@ def configs_citing_inline(traces: Iterable[Trace]) -> frozenset[str]:
 
 
 def marked_in(text: str, context: list[str]) -> list[str]:
-    """The chunks that `[chunk-id]` and `[1]` markers name. A number counts places in the context."""
+    """The chunks that `[chunk-id]` and `[1]` markers name, and the sources of `[guide.pdf, p. 2]`.
+
+    A number counts places in the context.
+    """
     cited = []
     for match in MARKER.finditer(text):
         marker, is_subscript = match[1], text[match.start() - 1 : match.start()].isidentifier()
-        for name in [marker] if marker in context else [part.strip() for part in re.split("[,;，]", marker)]:
+        if marker not in context and _is_interval(match, len(context)):
+            continue
+        for name in [marker] if marker in context else [part.strip() for part in _SEPARATOR.split(marker)]:
             if name in context:
                 cited.append(name)
             elif name.isdecimal() and len(name) < 3:
@@ -57,30 +73,90 @@ def marked_in(text: str, context: list[str]) -> list[str]:
                     cited.append(context[int(name) - 1])
                 elif not is_subscript:
                     cited.append(name)
-            elif " " not in name and (":" in name or "#" in name or _LIKE_AN_ID.fullmatch(name)):
+            elif _FILE.search(name := _LEAD_IN.sub("", name)) or name in context:
                 cited.append(name)
+            elif " " not in name and (":" in name or "#" in name or _LIKE_AN_ID.fullmatch(name)):
+                cited += [name] * (not _TIME_OR_SLICE.fullmatch(name))
     return list(dict.fromkeys(cited))
+
+
+def _is_interval(marker: re.Match[str], places: int) -> bool:
+    """`[0, 1]` and `[0.5, 2]` are mathematics. So is `[2, 40]` after a word such as "range"."""
+    if not _NUMBERS.fullmatch(marker[1]):
+        return False
+    numbers = [part.strip() for part in re.split("[,;]", marker[1])]
+    if any(not number.isdecimal() or not 0 < int(number) < 100 for number in numbers):
+        return True
+    lead = marker.string[max(marker.start() - 20, 0) : marker.start()]
+    return bool(_BEFORE_INTERVAL.search(lead)) and (max(map(int, numbers)) > places or not lead.endswith("in "))
+
+
+def _without_quoted_lists(answer: str, case: Case) -> str:
+    """Numbers in brackets that the answer only repeats from the question or a passage cite nothing."""
+    sources: list[str | None] = []
+
+    def unless_quoted(marker: re.Match[str]) -> str:
+        if not _NUMBERS.fullmatch(marker[1]):
+            return marker[0]
+        if not sources:
+            sources.extend([case.trace.question, *case.context_texts().values()])
+        wanted = marker[0].replace(" ", "")
+        return "" if any(wanted in text.replace(" ", "") for text in sources if text) else marker[0]
+
+    return MARKER.sub(unless_quoted, answer) if "," in answer else answer
 
 
 def note_citations(case: Case, cites_inline: bool) -> None:
     """Set what was cited, what of that is outside the context, and what should have been cited."""
     cited = case.citations = read_citations(case, cites_inline)
-    if cited:
-        allowed = citable(case)
-        case.stray_citations = None if allowed is None else _outside(cited, allowed, case)
+    allowed = citable(case) if cited else None
+    meant: dict[str, list[str] | None] = {}
+    if cited and allowed is None:
+        case.stray_citations = None
+    elif cited and allowed is not None and (others := [name for name in cited if name not in allowed]):
+        meant = {name: _chunks_meant(name, allowed, case) for name in others}
+        stray = [name for name, chunks in meant.items() if chunks == []]
+        case.stray_citations = stray if stray or None not in meant.values() else None
     if case.expected == "answer" and case.golden is not None and (wanted := case.golden.must_cite):
         if len(wanted) > 1 or case.label_problems:
             wanted = tuple(name for name in dict.fromkeys(wanted) if name not in case.label_problems)
-        case.must_cite, case.uncited = wanted, _outside(wanted, cited or (), case)
+        case.must_cite = wanted
+        if absent := [name for name in wanted if name not in (cited or ())]:
+            chunks = [chunk for name in cited or () for chunk in meant.get(name) or [name]]
+            found = {name: _is_cited(name, chunks, case) for name in absent}
+            case.uncited = [name for name in absent if found[name] is False]
+            case.must_cite = [name for name in wanted if found.get(name, True) is not None]
 
 
-def _outside(names: Sequence[str], chunks: Sequence[str], case: Case) -> Sequence[str]:
-    """The names that are neither one of the chunks nor the document of one."""
-    absent: list[str] = []
-    for name in names:
-        if name not in chunks and name not in map(case.document, chunks):
-            absent.append(name)
-    return absent
+def _chunks_meant(name: str, allowed: list[str], case: Case) -> list[str] | None:
+    """The chunks of the context that a source's name stands for. None when they do not say where they are from."""
+    if by_id := [chunk for chunk in allowed if case.document(chunk) == name]:
+        return by_id
+    if name.isdecimal():
+        return []
+    matcher = Matcher(case)
+    label = matcher.document(name, strictly=True)
+    if found := [chunk for chunk in allowed if chunk in label.held_by]:
+        return found
+    # A table of results has passages and no ids.
+    if all(chunk.startswith("sha256:") for chunk in allowed) and allowed and not matcher.names_documents:
+        return [chunk for chunk in matcher.chunks_naming(name) if chunk in allowed] or None
+    return [] if label.unreadable.isdisjoint(allowed) else None
+
+
+def _is_cited(name: str, chunks: list[str], case: Case) -> bool | None:
+    if name in chunks or name in map(case.document, chunks):
+        return True
+    if not chunks or name in case.corpus or name in (case.retrieved or ()) or (name in case.grades and not case.labels):
+        return False
+    wanted = wanted_by(name)
+    if any(wanted_by(chunk) == wanted for chunk in chunks):
+        return True
+    matcher, ranks = Matcher(case), ranks_of(chunks)
+    label = matcher.document(name, strictly=True)
+    if not label.held_by and is_quote(name):
+        label = matcher.quote(name)
+    return True if label.depth(ranks) < math.inf else False if label.can_be_told(ranks) else None
 
 
 @metric(

@@ -1,11 +1,13 @@
 """How deep each case's evidence lies in the recorded order, and in the orders that other settings would give."""
 
+import math
 from array import array
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.label import ranks_of
 from ragtrace_evaluator.measure.ranking import ranks_in
 from ragtrace_exporters.contract import Trace, chunk_ids
 
@@ -22,11 +24,13 @@ AS_IS, WITHOUT_RERANKER, CONTEXT = Order("as_is"), Order("without_reranker"), Or
 
 
 class Finds(NamedTuple):
-    """One entry per piece of evidence. The shares of a row add up to 1."""
+    """One entry per piece of evidence. A share is of all the evidence that the row needs."""
 
     rows: "array[int]"
     depths: "array[float]"
     shares: "array[float]"
+    enough_at: dict[int, float]
+    """For rows with quotes, which need not arrive whole: the depth at which all their evidence counts as there."""
 
 
 class EvidenceDepths:
@@ -41,7 +45,9 @@ class EvidenceDepths:
             count = len(case.relevant)
             rows, shares = [row] * count, [1 / count] * count
             for order, ids in _orders(case):
-                if finds := self.finds.get(order) or self._start(order):
+                if (finds := self.finds.get(order) or self._start(order)) and case.labels:
+                    _add_pieces(finds, row, case, ids)
+                elif finds:
                     finds.rows.fromlist(rows)
                     finds.depths.fromlist(ranks_in(ids, case.relevant))
                     finds.shares.fromlist(shares)
@@ -54,13 +60,27 @@ class EvidenceDepths:
                 finds.rows.fromlist([first_row + row for row in theirs.rows])
                 finds.depths.extend(theirs.depths)
                 finds.shares.extend(theirs.shares)
+                finds.enough_at.update((first_row + row, depth) for row, depth in theirs.enough_at.items())
         self.context_sizes.update(other.context_sizes)
 
     def _start(self, order: Order) -> Finds | None:
         """An app that names each lane after its query must not fill the memory."""
         if order.lane is not None and len(self.finds) >= _MOST_ORDERS:
             return None
-        return self.finds.setdefault(order, Finds(array("i"), array("f"), array("d")))
+        return self.finds.setdefault(order, Finds(array("i"), array("f"), array("d"), {}))
+
+
+def _add_pieces(finds: Finds, row: int, case: Case, ids: list[str]) -> None:
+    if case.readable(ids) is not None:
+        ranks, labels = ranks_of(ids), case.required
+        pieces: list[tuple[float, float]] = [
+            (ranks[name], bits / label.size / len(labels)) for label in labels for name, bits in label.gains(ranks)
+        ]
+        for depth, share in pieces or [(math.inf, 1.0)]:
+            finds.rows.append(row)
+            finds.depths.append(depth)
+            finds.shares.append(share)
+        finds.enough_at[row] = max(label.depth(ranks) for label in labels)
 
 
 def named_lanes(trace: Trace, stage: str | None = None) -> dict[str, list[str]]:

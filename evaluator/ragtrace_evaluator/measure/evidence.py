@@ -1,6 +1,7 @@
 """Did the right evidence, and only admissible evidence, reach the generator?"""
 
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.label import ranks_of
 from ragtrace_evaluator.measure.metric import UNKNOWN, metric
 
 
@@ -13,6 +14,9 @@ def _recall(case: Case, ids: list[str] | None) -> float | None:
         return UNKNOWN if case.labels_lost else None
     if case.failed:
         return 0.0
+    if case.labels:
+        ranks, required = ranks_of(ids), case.required
+        return UNKNOWN if case.readable(ids) is None else sum(label.share(ranks) for label in required) / len(required)
     if ids is None:
         return UNKNOWN
     found = 0
@@ -22,8 +26,8 @@ def _recall(case: Case, ids: list[str] | None) -> float | None:
 
 
 @metric(
-    "Share of the required chunks that retrieval found at any rank.",
-    inputs="expected_chunk_ids; retrieved_chunks",
+    "Share of the required evidence that retrieval found at any rank.",
+    inputs="chunk, document or quote labels; retrieved_chunks",
     layer="evidence",
 )
 def candidate_recall(case: Case) -> float | None:
@@ -31,15 +35,19 @@ def candidate_recall(case: Case) -> float | None:
 
 
 @metric(
-    "Share of the required chunks that reached the generator.",
-    inputs="expected_chunk_ids; context_chunks",
+    "Share of the required evidence that reached the generator.",
+    inputs="chunk, document or quote labels; context_chunks",
     layer="evidence",
 )
 def context_recall(case: Case) -> float | None:
     return _recall(case, case.context)
 
 
-@metric("Share of the context that is required chunks.", inputs="expected_chunk_ids; context_chunks", layer="evidence")
+@metric(
+    "Share of the context that holds required evidence.",
+    inputs="chunk, document or quote labels; context_chunks",
+    layer="evidence",
+)
 def context_precision(case: Case) -> float | None:
     if not case.relevant:
         return UNKNOWN if case.labels_lost else None
@@ -48,6 +56,8 @@ def context_precision(case: Case) -> float | None:
     if case.context is None:
         return UNKNOWN
     context = set(case.context)
+    if any(not context.isdisjoint(label.unreadable) for label in case.labels):
+        return UNKNOWN
     return len(context.intersection(case.relevant)) / len(context)
 
 
@@ -67,7 +77,7 @@ def admissible_rate(case: Case) -> float | None:
 
 
 @metric(
-    "Golden cases with a label that points at a chunk which is gone from the corpus, or stale.",
+    "Golden cases with a label that points at a chunk or document which is gone from the corpus, or stale.",
     inputs="a golden set; a corpus",
     direction="lower",
     unit="count",

@@ -81,11 +81,10 @@ def _other_text(case: Case) -> bool:
 
 
 def _live_labels(case: Case) -> float:
-    """How many labels are left to meet. Passages are left out, since several may fall in one chunk."""
-    golden = case.golden
-    if golden is None or case.missing or (golden.reference_texts and not golden.expected_chunk_ids):
+    """How many labels are left to meet."""
+    if case.golden is None or case.missing or case.lacks_text:
         return math.nan
-    return len(case.relevant) + len(case.must_cite)
+    return len(case.required) + sum(name not in case.label_problems for name in case.golden.must_cite)
 
 
 OF_LABELS: dict[str, Callable[[Case], float | None]] = {LABEL_USE: label_use, PASSED_AND_RIGHT: _passed_and_right}

@@ -1,18 +1,18 @@
 """Build a `Case`: join a trace to its labels, then establish the facts about it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ragtrace_evaluator.measure import admissibility
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.measure.citation import note_citations
+from ragtrace_evaluator.measure.citation import configs_citing_inline, note_citations
 from ragtrace_evaluator.measure.guardrails import Guardrails
+from ragtrace_evaluator.measure.labelling import Labeller, ids_name_documents
 from ragtrace_evaluator.measure.ledger import check_claims
-from ragtrace_evaluator.measure.matching import label_by_text
 from ragtrace_evaluator.measure.refusal import RefusalPhrases, RefusalReader
 from ragtrace_evaluator.read.corpus import Corpus, CorpusChunk
-from ragtrace_evaluator.read.golden import GoldenCase, accepted_answers
+from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet, accepted_answers
 from ragtrace_evaluator.read.text import normalised
 from ragtrace_exporters.contract import BEHAVIORS, Trace, chunk_ids
 
@@ -29,12 +29,21 @@ class CaseRules:
     answer_schema: Mapping[str, Any] | None = field(default=None)
     citing_inline: frozenset[str] = frozenset()
     """The configs whose answers cite with markers."""
+    ids_name_documents: bool = False
+    """Some of `expected_chunk_ids` are the names of documents."""
+
+    def learned_from(self, sample: Sequence[Trace], golden: GoldenSet | None) -> "CaseRules":
+        """With what only several traces together can show."""
+        loose = ids_name_documents(golden, sample)
+        return replace(self, citing_inline=configs_citing_inline(sample), ids_name_documents=loose)
 
 
 class Joiner:
     def __init__(self, corpus: Corpus | None, rules: CaseRules) -> None:
         self._corpus, self._rules = corpus, rules
         self._chunks: Mapping[str, CorpusChunk] = corpus.chunks if corpus else {}
+        self._labeller = Labeller(corpus, rules.ids_name_documents)
+        self._checks_ids = corpus is not None or rules.ids_name_documents
         self._refusals = RefusalReader(rules.refusal_phrases)
         self._guardrails = Guardrails(rules.answer_schema)
 
@@ -55,11 +64,10 @@ class Joiner:
         case = Case(trace, golden, self._chunks, missing, failed, expected, relevant, grades, retrieved, reranked)
         case.forbidden = golden.forbidden_chunk_ids
         if expected == "permission_denied":
-            case.forbidden, case.relevant, case.grades = case.forbidden + relevant, (), _NO_GRADES
-        elif golden.reference_texts and not relevant and expected == "answer":
-            label_by_text(case, golden.reference_texts)
-        elif self._corpus is not None:
-            _set_dead_labels_aside(case, golden, self._corpus)
+            named = (label if isinstance(label, str) else label.document for label in golden.expected_documents)
+            case.forbidden, case.relevant, case.grades = (*case.forbidden, *relevant, *named), (), _NO_GRADES
+        elif self._checks_ids or golden.reference_texts or golden.expected_documents:
+            self._labeller.label(case, golden)
         return case
 
     def examine(self, case: Case) -> None:
@@ -96,14 +104,3 @@ class Joiner:
 def _gives_expected(case: Case) -> bool:
     said = normalised(case.trace.answer or "")
     return any(normalised(text).rstrip(".。") in said for text in accepted_answers(case.golden))
-
-
-def _set_dead_labels_aside(case: Case, golden: GoldenCase, corpus: Corpus) -> None:
-    """No retriever can find a chunk that is gone, so such a label is reported and not scored."""
-    labels = [*case.relevant, *(name for name, grade in case.grades.items() if grade > 0)]
-    labels += [name for name in golden.must_cite if name in corpus.chunks or name not in corpus.documents]
-    dead = [name for name in labels if name not in corpus.chunks or not corpus.chunks[name].current]
-    if dead:
-        case.label_problems = tuple(dict.fromkeys(dead))
-        case.relevant = tuple(name for name in case.relevant if name not in dead)
-        case.grades = {name: grade for name, grade in case.grades.items() if name not in dead}

@@ -19,6 +19,10 @@ def show_case(case: CaseResult, console: Console) -> None:
         ("Question", case.question),
         ("Answer", case.answer),
         ("Expected", " / ".join(expected) if isinstance(expected, list) else expected),
+        *(
+            (f"Required {label.kind}", label.text + ("" if label.share is None else f" ({label.share:.0%} arrived)"))
+            for label in case.labels
+        ),
         ("Behaviour", case.observed_behavior if case.observed_behavior != "answer" else None),
         ("Confidence", case.confidence),
         ("Evidence", findings.evidence_on(case)),

@@ -12,7 +12,6 @@ from ragtrace_evaluator.judge.calibration import Calibration, read_calibration
 from ragtrace_evaluator.judge.choose import make_judge
 from ragtrace_evaluator.judge.judging import STAGE_OF_METRIC, Judging
 from ragtrace_evaluator.measure import catalog
-from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import CaseRules
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
@@ -54,12 +53,13 @@ def prepare(traces: Traces, options: Options, keep_times: bool = False, control:
     metrics = catalog.select(names, judge._traits.gives if judge else frozenset())
     golden = _read_labels(options, inputs, given, lazily=judge is None or judge._traits.is_lightweight)
     sides = [side for side in (given, baseline) if isinstance(side, TraceInput)]
+    sample = [trace for side in sides for trace in side.sample(inputs.reading)]
     slices = gate.slices if gate else ()
     plan = Plan(
         metrics,
         golden,
         None if options.corpus is None else inputs.corpus(options.corpus),
-        _case_rules(options, gate, inputs, sides if any(metric.measure for metric in metrics) else []),
+        _case_rules(options, gate, inputs).learned_from(sample, golden),
         list(dict.fromkeys([*comma_list(options.slice_by), *(group.dimension for group in slices)])),
         keep_details=formats != ["json"],
         keep_identities=baseline is not None,
@@ -140,13 +140,12 @@ def _judging(judge: Judge | None, gate: Gate | None, calibrations: Sequence[Cali
     return Judging(judge, binding | {STAGE_OF_METRIC[found.metric]: found.threshold for found in calibrations})
 
 
-def _case_rules(options: Options, gate: Gate | None, inputs: Inputs, sampled: Sequence[TraceInput]) -> CaseRules:
+def _case_rules(options: Options, gate: Gate | None, inputs: Inputs) -> CaseRules:
     return CaseRules(
         options.min_grade,
         options.refusal_phrases,
         (*comma_list(options.required_versions), *(gate.required_versions if gate else ())),
         _read_schema(options.answer_schema, inputs),
-        configs_citing_inline(trace for side in sampled for trace in side.sample(inputs.reading)),
     )
 
 

@@ -9,7 +9,6 @@ from typing import Any
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.measure.citation import configs_citing_inline
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Chunks, Golden, Inputs, Traces
@@ -28,7 +27,7 @@ def joined_cases(
     inputs = Inputs(reading)
     given = inputs.traces(traces)
     labels = golden if isinstance(golden, GoldenSet) else inputs.golden(golden) if golden else inputs.labels_of(given)
-    rules = CaseRules(citing_inline=configs_citing_inline(given.sample(reading)))
+    rules = CaseRules().learned_from(given.sample(reading), labels)
     joiner = Joiner(inputs.corpus(corpus) if corpus else None, rules)
     if out is not None:
         inputs.spare(out)

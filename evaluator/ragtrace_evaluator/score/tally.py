@@ -37,10 +37,24 @@ def tally_cases(table: Table, cases: list[Case]) -> None:
         elif case.label_problems:
             tallies["label_problems"] += 1
             examples.setdefault("label_problems", f"{case.label_problems[0]} in case {case.golden.id}")
+        if case.labels or case.matches:
+            _tally_matches(table, case)
     if "overlap" not in tallies:
         for case in cases:
-            if case.relevant and case.retrieved and not case.relevant[0].startswith("(reference "):
+            if case.relevant and case.retrieved and not case.labels:
                 examples.setdefault("ids", f"{case.relevant[0]!r} against {case.retrieved[0]!r}")
                 if not set(case.relevant).isdisjoint(case.retrieved):
                     tallies["overlap"] = 1
                     break
+
+
+def _tally_matches(table: Table, case: Case) -> None:
+    table.matches.update(case.matches)
+    if seen := case.retrieved or case.context:
+        for label in case.required:
+            if label.unreadable.issuperset(seen):
+                continue
+            table.tallies[f"{label.kind} labels"] += 1
+            table.tallies[f"{label.kind} labels found"] += any(name in label.held_by for name in seen)
+            table.examples.setdefault(f"{label.kind} label", label.name)
+        table.tallies["partly_unread"] += case.readable(seen) is None

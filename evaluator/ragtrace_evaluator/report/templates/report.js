@@ -63,6 +63,8 @@ function detail(item) {
   const facts = [
     ["Question", item.question], ["Expected", [item.expected_answer ?? []].flat().join(" / ")],
     ["Behaviour", item.expected_behavior !== "answer" && item.expected_behavior],
+    ...(item.labels ?? []).map((label) => [`Required ${label.kind}`,
+      label.text + (label.share === null ? "" : ` (${Math.round(100 * label.share)}% arrived)`)]),
     ["Tags", slicesOf(item).join(", ")], ["Trace", item.trace_id],
     ["Feedback", item.feedback && [item.feedback.rating, item.feedback.reason, item.feedback.comment].filter(Boolean).join(": ")],
   ].filter(([, value]) => value);

@@ -1,0 +1,12 @@
+"""What went wrong in one case."""
+
+from typing import NamedTuple
+
+
+class Failure(NamedTuple):
+    stage: str
+    symptom: str
+    """A key of `causes.CAUSES`."""
+    evidence: str
+    try_first: str | None = None
+    """What the trace itself shows would help, in place of the symptom's general advice."""
