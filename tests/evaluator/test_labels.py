@@ -28,7 +28,7 @@ def scored(labels, chunks, corpus=None, **trace):
     ("quote", "chunks", "share"),
     [
         (FERRY, [f"Timetable. {FERRY.upper()} More."], 1),
-        (FERRY, ["The island fer", "ry leaves at seven on weekdays and re", "turns at six. Next."], 0.79),
+        (FERRY, ["The island fer", "ry leaves at seven on weekdays and re", "turns at six. Next."], 1),
         (FERRY, ["Welcome. The island ferry leaves at seven", "on weekdays and returns at six. Next."], 1),
         (FERRY, ["Welcome. The island ferry leaves at seven"] * 2, 27 / 52),
         (FERRY, ["source: ferry.md\non weekdays and returns at six. Next."], 25 / 52),
@@ -126,7 +126,11 @@ def test_a_document_counts_once_at_its_first_place(key):
 
 def test_the_three_kinds_mix_and_the_diagnosis_follows_each():
     labels = {"expected_chunk_ids": ["c0"], "expected_documents": ["fares.md"], "reference_texts": [DOGS]}
-    chunks = [{"chunk_id": "d", "text": DOGS}, {"chunk_id": "c0", "text": FERRY}, {"chunk_id": "fares.md#1", "text": FARES}]
+    chunks = [
+        {"chunk_id": "d", "text": DOGS},
+        {"chunk_id": "c0", "text": FERRY},
+        {"chunk_id": "fares.md#1", "text": FARES},
+    ]
     case, _ = scored(labels, chunks, reranked_chunks=["c0", "fares.md#1", "d"], context_chunks=chunks[1:])
     assert (case.metrics["recall@5"], case.metrics["context_recall"]) == (1, pytest.approx(2 / 3))
     assert (case.first_failed_stage, case.metrics["first_stage_ndcg@5"]) == ("context", 1)
@@ -139,7 +143,11 @@ def test_the_three_kinds_mix_and_the_diagnosis_follows_each():
         ({"expected_documents": ["faq.md"]}, [{"chunk_id": "a/faq.md#1"}, {"chunk_id": "b/faq.md#1"}], "ambiguous"),
         ({"expected_documents": ["faq.md#Dogs"]}, [{"chunk_id": "faq.md#1"}], "by document alone"),
         ({"reference_texts": ["Section 2 of the rules"]}, [FERRY], "ever matched"),
-        ({"expected_documents": [f"f.pdf#page={n}" for n in (1, 5)]}, [{"chunk_id": n, "source": "f.pdf", "page": n} for n in (0, 4)], "from 0"),
+        (
+            {"expected_documents": [f"f.pdf#page={n}" for n in (1, 5)]},
+            [{"chunk_id": n, "source": "f.pdf", "page": n} for n in (0, 4)],
+            "from 0",
+        ),
     ],
 )
 def test_doubtful_labels_are_warned_of(labels, chunks, words):
@@ -171,7 +179,7 @@ def test_must_cite_takes_every_kind(required, marker, correct):
 def test_citations_by_source_name_and_brackets_that_are_none(chunk, marker, validity):
     case, _ = scored({}, [{"text": FERRY} | chunk], answer=f"{FERRY[:-1]} {marker}.")
     assert case.metrics["citation_validity"] == validity
-    assert case.outcome == ("failed" if validity in (0, 0.5) else "passed") or "[" in marker[1:]
+    assert case.first_failed_stage == ("citation" if validity in (0, 0.5) else "pass")
 
 
 def test_a_forbidden_document_leaks_through_any_of_its_chunks():

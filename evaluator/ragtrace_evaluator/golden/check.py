@@ -2,13 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
+from ragtrace_evaluator.measure import documents
 from ragtrace_evaluator.measure.admissibility import denial
 from ragtrace_evaluator.measure.behavior import INJECTION_TAGS, has_tag
+from ragtrace_evaluator.measure.labelling import CorpusDocuments, is_quote, may_name_document
+from ragtrace_evaluator.measure.quotes import Haystack, Quote
 from ragtrace_evaluator.read.corpus import Corpus
-from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
-from ragtrace_evaluator.read.text import normalised
+from ragtrace_evaluator.read.golden import DocumentLabel, GoldenCase, GoldenSet
+from ragtrace_evaluator.read.text import normalised, shortened
 from ragtrace_exporters.contract import BEHAVIORS
 from ragtrace_exporters.sensitive import find_sensitive
 
@@ -53,10 +57,11 @@ class Findings(NamedTuple):
 
 def check_golden(golden: GoldenSet, corpus: Corpus | None) -> Findings:
     problems: list[Problem] = []
+    against = _CorpusCheck(corpus) if corpus else None
     counts: Counter[Group] = Counter()
     asked: dict[tuple[str, str], str] = {}
     for position, case in enumerate(golden):
-        found = [*_own_problems(case), *(_corpus_problems(case, corpus) if corpus else ())]
+        found = [*_own_problems(case), *(against.problems(case) if against else ())]
         first = asked.setdefault((normalised(case.question or case.id), str(case.user_context)), case.id)
         if first != case.id:
             found.append(Problem(False, f"field 'question': the same user asks the same in case {first}"))
@@ -71,7 +76,7 @@ def check_golden(golden: GoldenSet, corpus: Corpus | None) -> Findings:
 
 def _own_problems(case: GoldenCase) -> Iterator[Problem]:
     behavior = BEHAVIORS[case.expected_behavior]
-    labelled = bool(case.expected_chunk_ids or case.reference_texts) or any(
+    labelled = bool(case.expected_chunk_ids or case.reference_texts or case.expected_documents) or any(
         grade > 0 for grade in (case.relevance or {}).values()
     )
     if (case.metadata or {}).get("reviewed") is False:
@@ -80,7 +85,10 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
         yield Problem(True, "field 'question': is empty; write the question")
     if behavior == "answer" and not labelled:
         strict = case.expected_behavior == "answer_with_citation"
-        yield Problem(strict, "field 'expected_chunk_ids': is empty, so retrieval cannot be scored; list the chunks")
+        yield Problem(
+            strict,
+            "field 'expected_chunk_ids': is empty, so retrieval cannot be scored; give chunks, documents or quotes",
+        )
     spelt = (tag.lower().replace("-", "_") for tag in case.tags)
     if behavior == "answer" and (meant := [tag for tag in spelt if BEHAVIORS.get(tag, "answer") != "answer"]):
         yield Problem(True, f"field 'expected_behavior': is answer, and a tag says {meant[0]}; set the field")
@@ -101,19 +109,65 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
             yield Problem(False, f"field {field!r}: seems to hold personal data or a key ({kind}); use a made-up one")
 
 
-def _corpus_problems(case: GoldenCase, corpus: Corpus) -> Iterator[Problem]:
-    answerable = BEHAVIORS[case.expected_behavior] == "answer"
-    for field in ("expected_chunk_ids", "relevance", "must_cite", "forbidden_chunk_ids"):
-        for name in getattr(case, field) or ():
-            chunk = corpus.chunks.get(name)
-            if field == "relevance" and (name in case.expected_chunk_ids or (case.relevance or {})[name] <= 0):
-                continue
-            if chunk is None:
-                if field in ("expected_chunk_ids", "relevance") or name not in corpus.documents:
-                    yield Problem(True, f"field {field!r}: {name} is not in the corpus; point it at a current chunk")
-            elif answerable and field != "forbidden_chunk_ids":
-                reason = denial(chunk, case.user_context or {})
-                if not chunk.current:
-                    yield Problem(True, f"field {field!r}: {name} is no longer current; point it at its successor")
-                elif reason and reason[0] != "unknown":
-                    yield Problem(True, f"field {field!r}: {name} {reason[1]}, so this case's user may not see it")
+class _CorpusCheck:
+    def __init__(self, corpus: Corpus) -> None:
+        self._corpus, self._documents = corpus, CorpusDocuments(corpus)
+
+    def problems(self, case: GoldenCase) -> Iterator[Problem]:
+        answerable = BEHAVIORS[case.expected_behavior] == "answer"
+        for field in ("expected_chunk_ids", "relevance", "must_cite", "forbidden_chunk_ids"):
+            for name in getattr(case, field) or ():
+                if field == "relevance" and (name in case.expected_chunk_ids or (case.relevance or {})[name] <= 0):
+                    continue
+                if (chunk := self._corpus.chunks.get(name)) is None:
+                    yield from self._no_chunk(field, name)
+                elif answerable and field != "forbidden_chunk_ids":
+                    reason = denial(chunk, case.user_context or {})
+                    if not chunk.current:
+                        yield Problem(True, f"field {field!r}: {name} is no longer current; point it at its successor")
+                    elif reason and reason[0] != "unknown":
+                        yield Problem(True, f"field {field!r}: {name} {reason[1]}, so this case's user may not see it")
+        for label in case.expected_documents:
+            yield from self._document("expected_documents", label)
+        for text in case.reference_texts if answerable else ():
+            yield from self._quote("reference_texts", text)
+
+    def _no_chunk(self, field: str, name: str) -> Iterator[Problem]:
+        if may_name_document(name) and self._documents.find(name):
+            yield from self._document(field, name)
+        elif field == "must_cite" and is_quote(name):
+            yield from self._quote(field, name)
+        elif name not in self._corpus.documents:
+            yield Problem(True, f"field {field!r}: {name} is not in the corpus; point it at a current chunk")
+
+    def _document(self, field: str, label: str | DocumentLabel) -> Iterator[Problem]:
+        name, found = label if isinstance(label, str) else label.document, self._documents.find(label)
+        page, pages = documents.wanted_by(label).page, {origin.page for origin in found}
+        paths = documents.different_documents({"/".join(origin.paths[0]) for origin in found})
+        if not found:
+            yield Problem(True, f"field {field!r}: {name} is no current document of the corpus; check its name")
+        elif len(paths) > 1:
+            yield Problem(
+                False, f"field {field!r}: {name} is ambiguous: {paths[0]} or {paths[1]}; write the fuller path"
+            )
+        elif page is not None and page not in pages:
+            yield Problem(
+                None not in pages, f"field {field!r}: the corpus has no page {page} of {name}; check the page"
+            )
+
+    def _quote(self, field: str, text: str) -> Iterator[Problem]:
+        quote, quoted = Quote(text), repr(shortened(text, 60))
+        if self._texts is None:
+            yield Problem(False, f"field {field!r}: cannot be checked, since the corpus has no text; add its text")
+        elif (share := self._texts.share_of(quote)) * quote.size < quote.enough:
+            found = f"only {share:.0%} of {quoted} is in" if share else f"{quoted} is nowhere in"
+            yield Problem(True, f"field {field!r}: {found} the corpus; copy it word for word")
+        elif share < 0.9:
+            yield Problem(
+                False, f"field {field!r}: only {share:.0%} of {quoted} is in the corpus; copy it word for word"
+            )
+
+    @cached_property
+    def _texts(self) -> Haystack | None:
+        texts = [chunk.text for chunk in self._corpus.chunks.values() if chunk.current and chunk.text]
+        return Haystack(texts) if texts else None

@@ -101,6 +101,11 @@ class Case(Struct, gc=False):
     # The diagnosis: set from `first_failure`.
     stage: str = "pass"
 
+    @classmethod
+    def _of(cls, trace: Trace) -> "Case":
+        """With no labels, and nothing worked out."""
+        return cls(trace, None, {}, False, False, None, (), {}, None, None)
+
     @property
     def labels_lost(self) -> bool:
         """The case has required chunks, and none of them can be looked for."""

@@ -50,7 +50,7 @@ def configs_citing_inline(traces: Iterable[Trace]) -> frozenset[str]:
     for trace in traces:
         if trace.citations is None and trace.claims is None and trace.answer:
             given = chunk_ids(trace.context_chunks or trace.reranked_chunks or trace.retrieved_chunks or ())
-            if not set(given).isdisjoint(marked_in(trace.answer, given)):
+            if not set(given).isdisjoint(marked_in(_without_quoted_lists(trace.answer, Case._of(trace)), given)):
                 found.add(str(trace.config_id))
     return frozenset(found)
 

@@ -52,7 +52,7 @@ def ids_name_documents(golden: GoldenSet | None, traces: Iterable[Trace]) -> boo
             told = " ".join([*ids, *(f"{c.document_id} {c.source}" for c in chunks if names and isinstance(c, Chunk))])
             names = [name for name in names if documents.stem_of(documents.path_of(name)) in unquote(told).casefold()]
             if names := list(filter(may_name_document, names)):
-                matcher = Matcher(Case(trace, found, {}, False, False, None, (), {}, None, None))
+                matcher = Matcher(Case._of(trace))
                 if any(matcher.document(name).held_by for name in names if not matcher.has_chunk(name)):
                     return True
     return False

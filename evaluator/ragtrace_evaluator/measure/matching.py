@@ -1,6 +1,5 @@
 """Find the documents and quotes that a golden case names among the chunks of one trace."""
 
-import math
 from functools import cached_property, lru_cache
 
 from ragtrace_evaluator.measure import documents
@@ -56,10 +55,12 @@ class Matcher:
         for name, chunk_text in self._texts.items():
             if bits := quote.found_in(chunk_text):
                 held[name], count = bits, bits.bit_count()
-                if count < min(quote.size / 5, max(length_of(chunk_text) / 2, 30), 100):
+                if count < min(max(quote.size / 5, 12), max(length_of(chunk_text) / 2, 30), 100, quote.size):
                     slivers.add(name)
         unreadable = frozenset(self._chunks.keys() - self._texts.keys())
-        return Label("quote", text, held, quote.size or 1, quote.enough, slivers=frozenset(slivers), unreadable=unreadable)
+        return Label(
+            "quote", text, held, quote.size or 1, quote.enough, slivers=frozenset(slivers), unreadable=unreadable
+        )
 
     def document(self, label: str | DocumentLabel, strictly: bool = False) -> Label:
         """`strictly` is for a name that may be a chunk's id, as `guide.md#7` may: its fragment must be a section."""

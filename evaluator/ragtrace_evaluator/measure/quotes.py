@@ -6,15 +6,16 @@ that runs alike for a while and then differs in mid-sentence is about something 
 
 import math
 import re
-from collections.abc import Sequence
 import unicodedata
 from bisect import bisect_right
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 _SEED = 12
-"""The fewest letters that count as an overlap. All lengths are in UTF-8 bytes, without spaces and punctuation."""
+"""The fewest letters that are searched for. All lengths are in UTF-8 bytes, without spaces and punctuation."""
+_TIP = 6
 _SENTENCE = 20
 _SAME_PASSAGE = 0.8
 _ENOUGH = 300
@@ -70,6 +71,8 @@ class Quote:
         # A sentence or two was picked word by word. More is a passage that has the answer somewhere in it.
         self.enough = min(math.ceil((0.75 if len(self._breaks) <= 3 else 0.5) * self.size), _ENOUGH)
         """With so many of its letters, the quote counts as having arrived."""
+        self._heads = tuple(self._letters[:size] for size in range(_TIP, _SEED))
+        self._tails = tuple(self._letters[-size:] for size in range(_TIP, _SEED))
         places = {start for start, end in pairwise(sorted(self._breaks)) if end - start >= _SEED}
         self._seeds = [(at, self._letters[at : at + _SEED]) for at in sorted({0, *places, max(self.size - _SEED, 0)})]
 
@@ -78,9 +81,9 @@ class Quote:
         chunk = _chunk(chunk_text)
         if self._letters in chunk.letters:
             return (1 << self.size) - 1 if self._stands_alone(chunk_text) else 0
-        if self.size < _SENTENCE:
+        if self.size <= _SEED:
             return 0
-        held, strayed = 0, False
+        overlap, sentences, strayed = self._tips_in(chunk.letters), 0, False
         for start, end, chunk_start, chunk_end in self._runs(chunk):
             # The header's last letters may agree by chance.
             overshoot = next((at - chunk_start for at in chunk.starts if 0 <= at - chunk_start < 4), 0)
@@ -88,17 +91,25 @@ class Quote:
                 start, chunk_start = start + overshoot, chunk_start + overshoot
             at_edge = chunk_start in chunk.starts, chunk_end == len(chunk.letters)
             is_cut_cleanly = (at_edge[0] or start in self._breaks) and (at_edge[1] or end in self._breaks)
-            if is_cut_cleanly and end - start >= (_SEED if any(at_edge) else _SENTENCE):
-                held |= (1 << end) - (1 << start)
+            if is_cut_cleanly and any(at_edge):
+                overlap |= (1 << end) - (1 << start)
                 continue
-            strayed |= end - start >= _SENTENCE
-            whole = [at for at in (start, end) if at_edge[at == end]] + [
-                at for at in self._breaks if start <= at <= end
-            ]
-            if whole and max(whole) - min(whole) >= _SENTENCE:
-                held |= (1 << max(whole)) - (1 << min(whole))
-        if strayed and held.bit_count() < _SAME_PASSAGE * min(self.size, len(chunk.letters)):
-            return 0
+            strayed |= not is_cut_cleanly and end - start >= _SENTENCE
+            ends = [at for at in self._breaks if start <= at <= end] + [start] * at_edge[0] + [end] * at_edge[1]
+            if ends and max(ends) - min(ends) >= _SENTENCE:
+                sentences |= (1 << max(ends)) - (1 << min(ends))
+        # Whole sentences count, unless they are only what a look-alike passage has in common with this one.
+        is_look_alike = strayed and sentences.bit_count() < _SAME_PASSAGE * min(self.size, len(chunk.letters))
+        return overlap if is_look_alike else overlap | sentences
+
+    def _tips_in(self, letters: bytes) -> int:
+        """Overlaps that are too short to search for: the chunk ends with the quote's first letters, or the reverse."""
+        held = 0
+        if letters.endswith(self._heads):
+            held |= (1 << max(len(head) for head in self._heads if letters.endswith(head))) - 1
+        if letters.startswith(self._tails):
+            size = max(len(tail) for tail in self._tails if letters.startswith(tail))
+            held |= (1 << self.size) - (1 << self.size - size)
         return held
 
     def _stands_alone(self, chunk_text: str) -> bool:
@@ -169,10 +180,9 @@ class Haystack:
         self._texts, parts = texts, [_letters(text) for text in texts]
         self._letters, self._ends = b"\0".join(parts), list(accumulate(len(part) + 1 for part in parts))
 
-    def share_of(self, text: str) -> float:
+    def share_of(self, quote: Quote) -> float:
         """How much of a quote the chunks hold between them."""
-        quote, letters = Quote(text), _letters(text)
-        held = 0
+        letters, held = quote._letters, 0
         for seed in (letters, *(letters[at : at + _SENTENCE] for at in range(0, len(letters) - _SEED, _SEED))):
             for found in _places(seed, self._letters) if seed else ():
                 held |= quote.found_in(self._texts[bisect_right(self._ends, found)]) if found >= 0 else 0
@@ -183,7 +193,7 @@ class Haystack:
 
 def _places(seed: bytes, text: bytes) -> list[int]:
     found = [text.find(seed)]
-    while 0 <= found[-1] and len(found) < 8 and (later := text.find(seed, found[-1] + 1)) >= 0:
+    while found[-1] >= 0 and len(found) < 8 and (later := text.find(seed, found[-1] + 1)) >= 0:
         found.append(later)
     return found
 

@@ -55,6 +55,6 @@ def _tally_matches(table: Table, case: Case) -> None:
             if label.unreadable.issuperset(seen):
                 continue
             table.tallies[f"{label.kind} labels"] += 1
-            table.tallies[f"{label.kind} labels found"] += any(name in label.held_by for name in seen)
+            table.tallies[f"{label.kind} labels found"] += not set(seen).isdisjoint(label.carriers)
             table.examples.setdefault(f"{label.kind} label", label.name)
         table.tallies["partly_unread"] += case.readable(seen) is None
