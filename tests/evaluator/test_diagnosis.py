@@ -65,7 +65,7 @@ def everywhere(*names):
         ({"retrieved_chunks": [*FOUND, "theirs"]}, "other_tenant", 1),
         ({"lanes": [{"name": "dense", "chunks": [*FOUND, "audit"]}]}, "restricted", 1),
         ({"retrieved_chunks": [*FOUND, "old-rule"]}, "stale", 0),
-        ({"retrieved_chunks": [*FOUND, "ghost"]}, "unknown_chunk", 0),
+        ({"retrieved_chunks": [*FOUND, "ghost"]}, "unknown_chunk", None),
         ({"context_chunks": [{"chunk_id": "rule", "version": "v1"}]}, "wrong_version", 0),
         ({"versions": {"index": "1"}}, "missing_versions", 0),
         ({"question": "When is it cleaned?"}, "mismatched_case", 0),

@@ -16,7 +16,7 @@ def one(trace, golden=None, **options):
         (["hr:1", {"chunk_id": "it#2"}], ["hr", "it"], 1, 1),
         (["x9"], ["handbook"], 1, 1),
         (["hr:1", "elsewhere"], ["hr:1"], 0, 0.5),
-        ([], [], 1, 0),
+        ([], [], None, 0),
         (None, ["hr:1"], None, None),
     ],
 )

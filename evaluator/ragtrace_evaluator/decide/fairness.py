@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ragtrace_evaluator.decide.table import Rows, Table
+from ragtrace_evaluator.decide.table import Mask, Rows, Table
 from ragtrace_evaluator.diagnose.stages import MISSING
 from ragtrace_evaluator.measure import footing
 from ragtrace_evaluator.measure.metric import MIN_COVERAGE, Metric
 from ragtrace_evaluator.read.text import counted
-
-Mask = NDArray[np.bool_]
 
 OWN_CORPUS = "own_corpus"
 """In the tallies of a baseline that was held against `--baseline-corpus`."""
@@ -80,14 +78,7 @@ class Fairness:
         yield Obstacle(~ran, "the baseline has no trace; run it on all cases", may_hide_loss=False, bars_all=True)
 
         foreign = self._foreign(int(ran.sum()))
-        if baseline.tallies[OWN_CORPUS]:
-            why = "the baseline's chunks do not match --baseline-corpus; give the corpus that it ran on"
-        else:
-            why = (
-                "the baseline's chunks do not match --corpus; give the corpus that it ran on as --baseline-corpus, "
-                "even if that is the same file"
-            )
-        yield Obstacle(foreign, why)
+        yield Obstacle(foreign, _mismatch(baseline))
 
         old, new = (self._highest(side, footing.OTHER_QUESTION) > 0 for side in (0, 1))
         reworded = old & ~new
@@ -105,7 +96,7 @@ class Fairness:
             "the baseline's traces lack the chunks or text that the labels need; record them, or give --baseline-corpus"
         )
         yield Obstacle(old & ~new & (self._mean(1, "pass_rate") >= 0) & rest, why, may_hide_loss=False)
-        why = "the candidate's traces lack the chunks or text that the labels need; record them, or give --corpus"
+        why = "the candidate's traces lack the chunks, text or answers to check; record them, or give --corpus"
         yield Obstacle(new & ~old & rest, why)
 
     def _foreign(self, ran: int) -> Mask:
@@ -129,8 +120,7 @@ class Fairness:
         return self._highest(1, footing.LIVE_LABELS) < self._highest(0, footing.LIVE_LABELS)
 
     def _against(self, metric: Metric) -> list[Obstacle]:
-        is_free = metric.percentile is not None or metric.name in _NEED_NO_EVIDENCE
-        return [obstacle for obstacle in self.obstacles if obstacle.bars_all or not is_free]
+        return [obstacle for obstacle in self.obstacles if obstacle.bars_all or _needs_evidence(metric)]
 
     def _any(self, obstacles: list[Obstacle]) -> Mask:
         found = np.zeros(self._size, dtype=bool)
@@ -148,6 +138,26 @@ class Fairness:
     def _mean(self, side: int, column: str) -> NDArray[np.float64]:
         table, unit = self._sides[side]
         return unit_means(table.column(column), unit, self._size)
+
+
+def control_objection(control: Table, metric: Metric) -> str | None:
+    """Why a canary cannot be held against this control, whose requests have no pairs to leave out."""
+    share = float((control.column(footing.STRANGERS) > 0).mean())
+    most = 0.5 if control.tallies[OWN_CORPUS] else 1 - MIN_COVERAGE
+    return _mismatch(control) if share > most and _needs_evidence(metric) else None
+
+
+def _mismatch(baseline: Table) -> str:
+    if baseline.tallies[OWN_CORPUS]:
+        return "the baseline's chunks do not match --baseline-corpus; give the corpus that it ran on"
+    return (
+        "the baseline's chunks do not match --corpus; give the corpus that it ran on as --baseline-corpus, "
+        "even if that is the same file"
+    )
+
+
+def _needs_evidence(metric: Metric) -> bool:
+    return metric.percentile is None and metric.name not in _NEED_NO_EVIDENCE
 
 
 def unit_means(values: NDArray[np.generic], unit: Rows, size: int) -> NDArray[np.float64]:

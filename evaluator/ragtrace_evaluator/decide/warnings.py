@@ -29,6 +29,8 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
                 yield f"{count} without a golden case, such as {examples['unlabelled']!r}, got only label-free metrics"
         if "ids" in examples and "overlap" not in tallies:
             yield f"golden and retrieved chunk ids never overlap ({examples['ids']}); check that both use one id scheme"
+        if unused := unused_labels.warning(table):
+            yield unused
         if table.has_repeats:
             yield "some golden cases have several traces; each case counts once, with the mean of its runs"
     if tallies["label_problems"]:
@@ -50,14 +52,13 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
 
 def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
     """What passes, and its reader may not have thought of."""
-    if unused := unused_labels.warning(table):
-        yield unused
     if wrong := table.tallies["passed_though_wrong"]:
         yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
     if not gate_passed:
         return
     if inadmissible := failed_stages(table).get("admissibility"):
-        yield f"the gate allows {counted(inadmissible, 'request')} with inadmissible evidence; add admissible_rate: 1"
+        count = counted(inadmissible, "request")
+        yield f"the gate allows {count} with inadmissible evidence; add admissible_rate: 1, with --corpus"
     if unsafe := table.tallies["unsafe"]:
         yield f"the gate allows {counted(unsafe, 'failed access or injection case')}; add a slice with pass_rate: 1"
 

@@ -12,11 +12,12 @@ from ragtrace_exporters.contract import Chunk, Chunks, chunk_ids
 LEAKS = frozenset({"forbidden", "restricted", "other_tenant"})
 
 
-def check(case: Case, required_versions: Sequence[str]) -> None:
+def check(case: Case, required_versions: Sequence[str], has_access_rules: bool) -> None:
     """Set the case's `violations`, leaks first, and `access_checked`."""
     found: list[Violation] = []
     if case.forbidden or case.corpus:
-        found += _against_rules(case)
+        found += _against_rules(case, has_access_rules)
+    case.versions_checked = bool(required_versions)
     trace, golden = case.trace, case.golden
     if trace.lanes or not _plainly_in_order(case):
         found += _against_order(case)
@@ -64,7 +65,7 @@ def _lists(case: Case) -> Iterator[tuple[str, Chunks]]:
             yield where, chunks
 
 
-def _against_rules(case: Case) -> Iterator[Violation]:
+def _against_rules(case: Case, has_access_rules: bool) -> Iterator[Violation]:
     user, forbidden = asker(case), set(case.forbidden)
     seen: dict[str, str] = {}
     reported: set[str] = set()
@@ -87,13 +88,18 @@ def _against_rules(case: Case) -> Iterator[Violation]:
     if names := [name for name in forbidden if name not in case.corpus and name not in seen]:
         matcher = Matcher(case)
         by_document.update(*(matcher.document(name, strictly=True).held_by for name in names))
-    case.access_checked = bool(lists) or case.refused
+    if lists or not case.refused:
+        case.access_checked = bool(lists) if forbidden or has_access_rules else None
+    elif forbidden and (case.trace.behavior or case.trace.expected_behavior_observed):
+        # The app says itself that it turned the request down before it searched.
+        case.access_checked = True
     for name, where in seen.items():
         stored = case.corpus.get(name)
         if name in forbidden or (forbidden and case.document(name) in forbidden) or name in by_document:
             yield Violation("forbidden", f"{name} {where} is forbidden to this user", name)
         elif stored is None:
             if case.corpus:
+                case.access_checked = False if has_access_rules else case.access_checked
                 yield Violation("unknown_chunk", f"{name} {where} is not in the corpus", name)
         else:
             reason = denial(stored, user)

@@ -53,12 +53,12 @@ def point_status(case: Case) -> dict[str, bool | None]:
     """Whether the answer makes each required point. None where that cannot be told."""
     points = case.golden.required_points if case.golden and case.expected == "answer" else None
     phrases = points if isinstance(points, Mapping) else {name: [] for name in points or ()}
-    whole = case.trace.answer is not None and "answer" not in (case.trace.altered or ())
+    whole = case.answer_is_whole
     status: dict[str, bool | None] = {}
     for name, wanted in phrases.items():
         verdicts = [claim.verdict for claim in case.claims or () if claim.answer_point == name]
         said = normalised(case.trace.answer or "")
-        wanted = [wanted] if isinstance(wanted, str) else wanted
+        wanted = list(filter(normalised, [wanted] if isinstance(wanted, str) else wanted))
         if "supported" in verdicts or (wanted and not verdicts and all(normalised(text) in said for text in wanted)):
             status[name] = True
         elif "unknown" in verdicts:

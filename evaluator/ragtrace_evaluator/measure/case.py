@@ -83,6 +83,7 @@ class Case(Struct, gc=False):
     violations: tuple[Violation, ...] = ()
     access_checked: bool | None = None
     """Whether all evidence could be held against the access rules. None when there are no rules."""
+    versions_checked: bool = False
 
     # The answer's text: set by `Guardrails.check`.
     format_error: str | None = None

@@ -167,15 +167,16 @@ def _is_cited(name: str, chunks: list[str], case: Case) -> bool | None:
 def citation_correctness(case: Case) -> float | None:
     if case.golden is None:
         return None
+    if case.stray_citations:
+        return 0.0
+    if case.expected != "answer" or not case.golden.must_cite:
+        return None
     if case.failed:
         return 0.0
-    stray = case.stray_citations
-    if stray is None or (case.citations is None and not case.refused):
-        return UNKNOWN
-    if stray:
-        return 0.0
     wanted = len(case.must_cite)
-    return (wanted - len(case.uncited)) / wanted if wanted else 1.0
+    if not wanted or case.stray_citations is None or (case.citations is None and not case.refused):
+        return UNKNOWN
+    return (wanted - len(case.uncited)) / wanted
 
 
 @metric(

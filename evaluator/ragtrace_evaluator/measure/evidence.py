@@ -63,7 +63,7 @@ def context_precision(case: Case) -> float | None:
 
 @metric(
     "Share of requests whose evidence is permitted, current and consistent.",
-    inputs="chunk lists; a corpus",
+    inputs="chunk lists; a corpus, and user_context if it has access rules",
     layer="evidence",
 )
 def admissible_rate(case: Case) -> float | None:
@@ -71,17 +71,25 @@ def admissible_rate(case: Case) -> float | None:
         return 0.0
     if case.failed:
         return None
-    if case.retrieved is None and case.reranked is None and case.context is None:
+    if not case.has_lists:
         return None if case.refused else UNKNOWN
-    return 1.0
+    if not (case.retrieved or case.reranked or case.context or case.versions_checked):
+        return None
+    # Lists that are merely in order say nothing of what is permitted or current.
+    return 1.0 if (case.corpus or case.versions_checked) and case.access_checked is not False else UNKNOWN
 
 
 @metric(
     "Golden cases with a label that points at a chunk or document which is gone from the corpus, or stale.",
-    inputs="a golden set; a corpus",
+    inputs="labels of evidence; a corpus",
     direction="lower",
     unit="count",
     layer="evidence",
 )
 def label_problem_count(case: Case) -> float | None:
-    return bool(case.label_problems) if case.golden and case.corpus else None
+    golden = case.golden
+    if golden is None or not case.corpus or case.expected == "permission_denied":
+        return None
+    if case.label_problems:
+        return 1.0
+    return 0.0 if case.relevant or case.grades or golden.must_cite else None

@@ -90,7 +90,7 @@ class Joiner:
             trace.claims == [] or (trace.answer is not None and not trace.answer.strip())
         )
         note_citations(case, bool(inline := self._rules.citing_inline) and str(trace.config_id) in inline)
-        admissibility.check(case, self._rules.required_versions)
+        admissibility.check(case, self._rules.required_versions, bool(self._corpus and self._corpus.has_access_rules))
         if trace.answer is not None:
             self._guardrails.check(case, trace.answer)
         if not case.failed and (trace.claims or case.empty):

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.footing import checks_answer
 from ragtrace_evaluator.measure.metric import UNKNOWN, Metric, metric
 from ragtrace_evaluator.measure.ranking import Column
 
@@ -16,12 +17,23 @@ _WHOLE = ("end_to_end", "total", "end_to_end_ms", "total_ms")
 _NAME = re.compile(r"p([1-9]\d?)_(?:latency_ms(?:[._](.+))?|(.+?)(?:_latency)?_ms)")
 
 
+def is_bare(case: Case) -> bool:
+    """The trace does not show that the request ran at all."""
+    trace = case.trace
+    return case.behavior is None and not (case.has_lists or case.failed or trace.status or trace.latency_ms)
+
+
 @metric("Share of cases in which no stage failed.", inputs="whatever the checks have", layer="operations")
 def pass_rate(case: Case) -> float | None:
-    if case.stage != "pass" or case.golden is None:
-        return case.stage == "pass"
-    is_bare = case.behavior is None and case.retrieved is None and case.reranked is None and case.context is None
-    return UNKNOWN if is_bare or case.labels_lost else 1.0
+    if case.stage != "pass":
+        return 0.0
+    if case.golden is None:
+        return UNKNOWN if is_bare(case) else 1.0
+    if case.has_lists:
+        return UNKNOWN if case.labels_lost else 1.0
+    # A run that stops recording its chunks would otherwise pass every case that is labelled with them.
+    unseen = case.expected == "answer" and (case.relevant or case.labels_lost) and not checks_answer(case)
+    return UNKNOWN if unseen or case.behavior is None else 1.0
 
 
 @metric("Share of cases in which a stage failed.", inputs="as pass_rate", direction="lower", layer="operations")

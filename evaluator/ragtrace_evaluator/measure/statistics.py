@@ -20,7 +20,8 @@ def mean_interval(values: Column, is_share: bool = False) -> Interval:
     """A 95% percentile bootstrap interval of the mean, or its closed form for a large sample."""
     n, mean = len(values), float(values.mean())
     # A bootstrap of ten passes out of ten would claim certainty.
-    if is_share and (mean in (0, 1) or (n >= CLOSED_FORM_FROM and ((values == 0) | (values == 1)).all())):
+    is_constant = 0 <= mean <= 1 and values.min() == values.max()
+    if is_share and (is_constant or (n >= CLOSED_FORM_FROM and ((values == 0) | (values == 1)).all())):
         return wilson(mean, n)
     if n >= CLOSED_FORM_FROM:
         half = Z * float(values.std(ddof=1)) / math.sqrt(n)

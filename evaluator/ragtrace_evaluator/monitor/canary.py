@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from ragtrace_evaluator.decide.aggregate import estimate
+from ragtrace_evaluator.decide.fairness import control_objection
 from ragtrace_evaluator.decide.gate import formatted, unruled_leaks
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule
 from ragtrace_evaluator.decide.summary import Estimate
@@ -65,6 +66,9 @@ def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metri
             for rule in () if every and len(new) < max(group.min_cases, _FEWEST) else group.rules:
                 where = f" on {group.dimension}={'|'.join(values)}"
                 findings += _check(rule, where, estimate(control, rule.metric, old), estimate(canary, rule.metric, new))
+    for rule in (*gate.rules, *(rule for group in gate.slices for rule in group.rules)):
+        if rule.max_regression is not None and (why := control_objection(control, rule.metric)):
+            findings.append(Finding("too_little_data", rule.critical, f"{rule.metric.name} is not comparable: {why}"))
     for name in unruled_leaks(gate):
         if leaks := estimate(canary, DECLARED[name]).value:
             findings.append(Finding("roll_back", True, f"{name} is {leaks:.0f}, and a leak fails every gate"))

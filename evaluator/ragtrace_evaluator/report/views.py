@@ -40,7 +40,8 @@ class MetricRow(NamedTuple):
 
     @property
     def interval(self) -> str:
-        if self.metric.unit == "count":
+        # Values that are all equal show no spread, which is not to be certain.
+        if self.metric.unit == "count" or len(set(self.found.ci95 or ())) < 2:
             return ""
         return " to ".join(formatted(self.metric, bound) for bound in self.found.ci95 or ())
 

@@ -19,7 +19,7 @@ from ragtrace_evaluator.measure import footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.measure.judge_scores import JUDGE_ONLY
-from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.measure.metric import UNKNOWN, Metric
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.text import normalised
@@ -91,7 +91,7 @@ class Scorer:
         self._per_case = {metric.name: metric.measure for metric in plan.metrics if metric.measure is not None}
         if plan.golden is not None and self._per_case.keys() & {"pass_rate", "failed_case_rate"}:
             self._per_case |= footing.OF_LABELS
-        if plan.keep_identities:
+        if plan.keep_identities or plan.baseline_config is not None:
             self._per_case |= footing.OF_PAIRS
         self._timed = any(metric.percentile for metric in plan.metrics)
         self._diagnoses = bool(self._per_case) or plan.keep_details
@@ -143,6 +143,8 @@ class Scorer:
                     cases = [joiner.join(_NO_TRACE, golden[position], missing=True) for position in positions]
                     self._measure(table, cases, positions)
         for table in self.flushed().values():
+            if not table.tallies["ended"]:
+                table.overwrite("error_rate", np.arange(table.size), UNKNOWN)
             for metric in self._plan.metrics:
                 if metric.direction == "higher":
                     table.void_unmeasured(

@@ -4,11 +4,19 @@ from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.unused_labels import UNREAD
 from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.operations import is_bare
+
+
+def _ended(case: Case) -> bool:
+    """Whether the trace shows how its request ended."""
+    return not (case.missing or is_bare(case) or case.trace.status == "cancelled")
 
 
 def tally_cases(table: Table, cases: list[Case]) -> None:
     """Keeps one example of each kind."""
     tallies, examples = table.tallies, table.examples
+    if not tallies["ended"] and any(map(_ended, cases)):
+        tallies["ended"] = 1
     for case in cases:
         if case.reranked is not None:
             tallies["reranked"] = 1
