@@ -10,7 +10,8 @@ from ragtrace_evaluator.judge.base import Judge, JudgeInput
 from ragtrace_evaluator.judge.calibration import CALIBRATION_VERSION, Calibration, Disagreement, Target, fit
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read import cells
-from ragtrace_evaluator.read.columns import JUDGED, Columns, key_of
+from ragtrace_evaluator.read.columns import Columns, key_of
+from ragtrace_evaluator.read.layouts import JUDGED
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
 from ragtrace_evaluator.read.rows import convert

@@ -22,6 +22,12 @@ class CommaCell(Cell):
 _TRUE = {"true", "yes", "y", "t", "1", "1.0", "x", "wahr", "vrai", "có", "đúng", "是"}
 _FALSE = {"false", "no", "n", "f", "0", "0.0", "falsch", "faux", "không", "sai", "否"}
 _NOTHING = {"n/a", "na", "nan", "none", "null", "-", "#n/a"}
+_LITERAL = r"""'(?:[^'\\\n]|\\.)*+'|"(?:[^"\\\n]|\\.)*+\""""
+_NUMPY_CALL = re.compile(rf"({_LITERAL})|\b(?:np\.\w+|array)(?=\()|,\s*dtype=(?:\w+|'[^']*')")
+_NUMPY_GAP = re.compile(rf"""({_LITERAL}|[\]}}\d.])(\s+(?=['"\[{{\d.-]))?""")
+_LIST_START = re.compile(r"""\[\s*(?:["']|\{\s*["']|np\.)|array\(\[""")
+_TABLE_ROW = re.compile(r"\|\s*:?-{2,}:?\s*\||-{3}:? *\| *:?-{3}|^ *\|.*\| *$", re.MULTILINE)
+_FILE = re.compile(r"://|\S\.[a-z][a-z0-9]{1,4}(?:$|[#:?]|[,;]? \(?p)|^\S+[/\\]\S+[/\\]\S+$", re.IGNORECASE)
 
 
 def text(value: Any) -> Any:
@@ -31,7 +37,9 @@ def text(value: Any) -> Any:
 
 
 def identifier(value: Any) -> Any:
-    """7, 7.0 and "7" are one id. "007" stays."""
+    """7, 7.0 and "7" are one id. "007" stays. A blank is no id."""
+    if isinstance(value, str) and not value.strip():
+        return None
     rounded = isinstance(value, float) and abs(value) >= 1e15
     if rounded or (isinstance(value, Cell) and re.fullmatch(r"\d[.,]\d+[Ee]\+\d+", value)):
         raise ValueError(f"a spreadsheet rounded the id {value}; format the column as text and enter it again")
@@ -65,57 +73,138 @@ def flag(value: Any) -> bool:
     return word in _TRUE
 
 
+def answerable(value: Any) -> bool | None:
+    word = re.sub(r"[\s_-]", "", str(value).lower())
+    if not word or word in _NOTHING:
+        return None
+    return word == "answerable" if word in ("answerable", "unanswerable", "notanswerable") else flag(value)
+
+
+def unanswerable(value: Any) -> bool | None:
+    found = answerable(value)
+    return not found if "answerable" in str(value).lower() else found
+
+
+def scalar(value: Any) -> str | None:
+    """A name or a number, where anything else is of no use and no fault."""
+    return str(text(value)).strip() or None if isinstance(value, str) or type(value) in (int, float) else None
+
+
+def names_file(name: str) -> bool:
+    return bool(_FILE.search(name))
+
+
+def _python(value: str) -> Any:
+    """Also as NumPy prints an array, with no commas: Python would join such neighbours into one text."""
+    plain = _NUMPY_CALL.sub(lambda found: found[1] or "", value)
+    return ast.literal_eval(_NUMPY_GAP.sub(lambda found: found[1] + ", " * bool(found[2]), plain))
+
+
 def structured(value: Any) -> Any:
     """A cell that holds JSON or a Python literal, parsed. Anything else as it is."""
-    if not isinstance(value, Cell) or value[0] + value[-1] not in ("[]", "{}", "()"):
+    if not isinstance(value, Cell) or value.removeprefix("array")[:1] + value[-1] not in ("[]", "{}", "()"):
         return text(value) if isinstance(value, Cell) else value
     with warnings.catch_warnings(action="ignore"):
-        for parse in (json.loads, ast.literal_eval):
+        for parse in (json.loads, _python):
             try:
                 found = parse(value)
             except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
                 continue
-            if isinstance(found, dict | list | tuple | set):
-                return (
-                    found
-                    if isinstance(found, dict)
-                    else sorted(found, key=str)
-                    if isinstance(found, set)
-                    else list(found)
-                )
+            if isinstance(found, dict):
+                return found
+            if isinstance(found, list | tuple) and ... in found:
+                if len(found) == 1:
+                    break
+                raise ValueError("the list was printed with ... in place of some items; save it whole, with .tolist()")
+            if isinstance(found, list | tuple | set):
+                return sorted(found, key=str) if isinstance(found, set) else list(found)
     return str(value)
 
 
-def identifiers(value: Any) -> Any:
-    """A list of ids or tags: as JSON, as Python prints it, or split by `|`, `;`, line ends or commas."""
-    found = structured(value)
-    if isinstance(value, Cell) and isinstance(found, str):
-        if found.lower() in _NOTHING:
+def nested(value: Any) -> Any:
+    """As `structured`, for a column that is only looked into."""
+    try:
+        return structured(Cell(value) if isinstance(value, str) and value else value)
+    except ValueError:
+        return None
+
+
+def _listed(value: Any) -> Any:
+    """A list that was printed, into a cell or into JSON text, parsed. One object is a list of one."""
+    printed = isinstance(value, str) and (value == "[]" or bool(_LIST_START.match(value)))
+    found = structured(Cell(value.strip()) if printed else value)
+    if printed and isinstance(found, str) and (isinstance(value, Cell) or "]" not in value[:-1]):
+        raise ValueError("the list is broken or cut short (Excel cuts cells at 32,767 characters); save it as JSON")
+    return found
+
+
+def _filled(items: Any) -> Any:
+    if not isinstance(items, list | tuple):
+        return items
+    return [item for item in items if item is not None and (not isinstance(item, str) or item.strip())]
+
+
+def ranked(value: Any) -> Any:
+    """A list of ids: as JSON, as Python prints it, or split by `|`, `;`, line ends or commas. Blanks keep a place."""
+    found = _listed(value)
+    if isinstance(found, str):
+        if found.strip().lower() in {*_NOTHING, ""}:
             return []
-        if re.fullmatch(r"\[(?:\s*'[^']*')+\s*\]", found):  # as NumPy prints an array
-            return re.findall(r"'([^']*)'", found)
-        if found.startswith(('["', "['")):
-            raise ValueError("the list is broken or cut short; write it as JSON, or split it by |")
         inner = found[1:-1] if found[0] + found[-1] == "[]" else found
         separator = next((mark for mark in "|;\n," if mark in inner), ",")
-        found = [Cell(part.strip()) for part in inner.split(separator) if part.strip()]
+        kind = Cell if isinstance(value, Cell) else str
+        found = [kind(part.strip()) for part in inner.split(separator) if part.strip()]
     elif type(found) in (int, float):
         found = [found]
-    return [identifier(item) for item in found] if isinstance(found, list | tuple) else found
+    if not isinstance(found, list | tuple):
+        return found
+    return ["" if (name := identifier(item)) is None else name for item in found]
+
+
+def identifiers(value: Any) -> Any:
+    """As `ranked`, for labels and tags, among which a blank is nothing."""
+    return _filled(ranked(value))
+
+
+def phrases(value: Any) -> Any:
+    """In JSON, where a list could have been written, one text is one phrase."""
+    return identifiers([value] if type(value) is str and not _LIST_START.match(value) else value)
+
+
+def documents(value: Any) -> Any:
+    """Names or objects. A comma may belong to a name, as in `guide.pdf, p. 4` and `Fares, 2024.pdf`."""
+    found = _listed(value)
+    if not isinstance(found, str):
+        return identifiers([found] if isinstance(found, dict) else found)
+    if re.search(r"[|;\n]", found) or "," not in found:
+        return identifiers(value)
+    parts = [part.strip() for part in re.split(r"(?i),(?!\s*(?:pages?|pp?\.?|pg\.?) ?\d)", found.strip("[]"))]
+    files = [names_file(part) for part in parts if part]
+    is_list = all(files) or (not any(files) and (isinstance(value, Cell) or " " not in found))
+    return _filled(parts) if is_list else [found]
 
 
 def texts(value: Any) -> Any:
-    """A list of passages. Prose holds commas and bars, so only a list's own syntax splits it."""
-    found = structured(value)
-    if isinstance(found, str) and isinstance(value, Cell) and found.startswith(('["', "['")):
-        raise ValueError("the list is broken or cut short (Excel cuts cells at 32,767 characters); save it as JSON")
-    return [text(found)] if isinstance(found, str | int | float) else found
+    """A list of passages. Prose holds commas and bars, so a bar splits it only where each follows a sentence."""
+    found = _listed(value)
+    if isinstance(found, str):
+        if found.lower() in _NOTHING:
+            return []
+        if "|" in found and all(part.endswith(tuple(".!?。！？")) for part in _barred(found)[:-1]):
+            return _barred(found)
+    return _filled([text(found)] if isinstance(found, str | int | float | dict) else found)
 
 
 def barred_texts(value: Any) -> Any:
     """As `texts`, in the columns where DeepEval joins passages with bars."""
     found = texts(value)
-    return [part.strip() for part in value.split("|")] if isinstance(value, Cell) and found == [value] else found
+    return _barred(value) if isinstance(value, str) and found == [value] else found
+
+
+def _barred(joined: str) -> list[str]:
+    """The bars of a Markdown table are its own."""
+    parts = [joined] if _TABLE_ROW.search(joined) else joined.split("|")
+    return [part.strip() for part in parts if part.strip()]
 
 
 def answers(value: Any) -> Any:

@@ -1,19 +1,19 @@
 """The corpus: the evidence store that traces are checked against."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from msgspec import Struct
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import cells
-from ragtrace_evaluator.read.columns import CORPUS, Columns
+from ragtrace_evaluator.read.columns import Columns, key_of
+from ragtrace_evaluator.read.layouts import CORPUS, NESTS
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.rows import convert
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import read_rows
-
-_NESTS = ("metadata", "meta", "payload")
 
 
 class CorpusChunk(Struct, gc=False, omit_defaults=True):
@@ -43,20 +43,23 @@ class Corpus:
     def add(
         self, name: object, rows: Iterable[tuple[str, Mapping[str, Any]]], columns: Columns, reading: Reading
     ) -> None:
-        taken = 0
+        taken, nest, inner = 0, "", Columns(CORPUS, name, reading.fresh())
         for where, row in rows:
             place = f"{name}, {where}"
             try:
                 fields, others = columns.read(row, place)
-                # LangChain, LlamaIndex, Haystack and Qdrant keep all but the text one level down.
                 for key, value in others.items():
-                    if key.lower() in _NESTS and isinstance(nested := _parsed(value), dict):
-                        fields = columns.read(nested, place)[0] | fields
+                    if key_of(key) in NESTS and isinstance(nested := cells.nested(value), dict):
+                        fields = inner.read(nested, place)[0] | fields
+                        nest = key
                 self.has_access_rules |= not fields.keys().isdisjoint(("tenant_id", "acl_roles", "permitted"))
                 self._add(convert(fields, CorpusChunk, place), place)
                 taken += 1
             except InputError as error:
                 reading.reject(error)
+        for header, read_as in inner.reading.seen.get(str(name), {}).items():
+            reading.note(str(name), f"{nest}.{header}", read_as)
+        reading.absorb(replace(inner.reading, seen={}))
         if not taken:
             raise InputError(f"{name}: no chunks; give one row per chunk, with chunk_id and text")
 
@@ -72,13 +75,6 @@ class Corpus:
         if chunk.current:
             self.chunks[chunk.chunk_id] = chunk
         self.documents.add(chunk.document_id or document_of(chunk.chunk_id))
-
-
-def _parsed(value: object) -> object:
-    try:
-        return cells.structured(value)
-    except ValueError:
-        return None
 
 
 def read_corpus(sources: Iterable[Source], reading: Reading) -> Corpus:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ from typing import Any
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.corpus import Corpus, given_corpus, read_corpus
 from ragtrace_evaluator.read.feedback import files_beside, read_feedback
-from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet, given_golden, labels_in_results, read_golden
+from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
+from ragtrace_evaluator.read.golden_files import given_golden, labels_in_results, read_golden
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location, Source, expand
 from ragtrace_evaluator.read.tables import SUFFIXES
@@ -46,7 +47,7 @@ class TraceInput:
 
     def sample(self, reading: Reading) -> list[Trace]:
         """The first traces of each file, without using them up. Faults are left for the real reading to report."""
-        quiet, given = Reading(reading.encoding, reading.columns, skip_bad_lines=True), iter(self.given)
+        quiet, given = replace(reading.fresh(), skip_bad_lines=True), iter(self.given)
         first = list(islice(given, _SAMPLED))
         self.given = chain(first, given)
         found = [trace for batch in given_traces(first, quiet) for trace in batch]
@@ -54,6 +55,8 @@ class TraceInput:
         for file in files[:: len(files) // _SAMPLED_FILES + 1]:
             with contextlib.suppress(InputError):
                 found += islice(chain.from_iterable(TraceInput(self.name, [file]).batches(quiet)), _SAMPLED)
+        reading.absorb(Reading(seen=quiet.seen))
+        reading.paths |= quiet.paths
         return found
 
     def nothing(self) -> InputError:

@@ -38,10 +38,23 @@ class Reading:
     """Per file, the columns that were read under another name."""
     skipped: int = 0
     examples: list[str] = field(default_factory=list)
+    seen: dict[str, dict[str, str | None]] = field(default_factory=dict)
+    """Per file, every column, with the field that it was read as."""
+    fields: set[str] = field(default_factory=set)
+    """Those that the files read so far could have had."""
+    paths: set[str] = field(default_factory=set)
+    """Dotted paths that exist, gathered when one that was asked for does not."""
+    repeats: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For a question that a table of results asks with different labels, the case id of each set of labels."""
 
     def fresh(self) -> "Reading":
         """The same options, with nothing told yet."""
-        return Reading(self.encoding, self.columns, self.skip_bad_lines)
+        return Reading(self.encoding, self.columns, self.skip_bad_lines, repeats=self.repeats)
+
+    def note(self, source: str, header: str, name: str | None) -> None:
+        """A column counts as read once any row's reader has a use for it."""
+        columns = self.seen.setdefault(source, {})
+        columns[header] = columns.get(header) or name
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -59,6 +72,9 @@ class Reading:
             self.warn(message)
         for name, columns in other.chosen.items():
             self.chosen.setdefault(name, {}).update(columns)
+        for name, seen in other.seen.items():
+            for header, read_as in seen.items():
+                self.note(name, header, read_as)
         self.skipped += other.skipped
         self.examples = [*self.examples, *other.examples][:_MOST_EXAMPLES]
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.read.columns import RESULTS, Columns
+from ragtrace_evaluator.read.columns import Columns
+from ragtrace_evaluator.read.layouts import RESULTS
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
 from ragtrace_evaluator.read.rows import convert

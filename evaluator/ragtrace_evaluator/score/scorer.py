@@ -60,7 +60,7 @@ class Plan:
     @property
     def skims(self) -> bool:
         """Whether only ids are needed, so that the rest of each line can stay undecoded."""
-        by_text = self.golden is not None and (self.golden.has_reference_texts or self.golden.ids_are_rows)
+        by_text = self.golden is not None and (self.golden.needs_more_than_ids or self.golden.ids_are_rows)
         ranking_only = all(metric.layer == "ranking" for metric in self.metrics)
         return ranking_only and not (self.keep_details or self.dimensions or by_text or self.rules.ids_name_documents)
 
