@@ -25,7 +25,7 @@ def configure(
     otlp_protocol: Literal["http/protobuf", "grpc"] | None = None,
     config_id: str | None = None,
     versions: Mapping[str, Any] | None = None,
-    capture: Literal["ids", "answer", "context"] | None = None,
+    capture: Literal["ids", "answer", "context", "all"] | None = None,
     sample_rate: float | None = None,
     mask: Callable[[str], str] | None = None,
     prices: Mapping[str, Mapping[str, float]] | None = None,
@@ -41,8 +41,8 @@ def configure(
         otlp_protocol: `http/protobuf` (the default) or `grpc`.
         config_id: The name of this variant of the app. Reports are per config.
         versions: What the app is made of, such as `{"index": "2026-05-10", "prompt": "v7"}`.
-        capture: `ids` keeps no user text, `answer` (the default) the question and answer, and `context` also
-            the text that the generator saw.
+        capture: `ids` keeps no user text, `answer` (the default) the question and answer, `context` also
+            the text that the generator saw, and `all` the text of every retrieved chunk.
         sample_rate: The share of requests to record, from 0 to 1.
         mask: Applied to every text before it is recorded. `ragtrace.mask_pii` is ready to use.
         prices: Model to US dollars per million tokens, as `{"input": 0.15, "output": 0.60}`.

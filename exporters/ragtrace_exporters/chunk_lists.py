@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from ragtrace_exporters.contract import Chunk, Lane, Trace
+from msgspec.structs import replace
+
+from ragtrace_exporters.contract import Chunk, Chunks, Lane, Trace
 from ragtrace_exporters.step import Step
 
 
@@ -27,6 +29,20 @@ def fill_chunk_lists(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | N
         rest = [step for step in with_chunks if not any(step is other or _repeats(step, other) for other in shown)]
         rest.sort(key=lambda step: step.start)
         trace.lanes = [Lane(step.name, _ranked(step.chunks or []), step.stage or "") for step in rest] or None
+    if candidates and (first := candidates[0].chunks) and first[0].text is not None:
+        _drop_repeated_text(trace)
+
+
+def _drop_repeated_text(trace: Trace) -> None:
+    """Lanes and the reranker leave out what `retrieved_chunks` says. The context stays whole, for judges."""
+    known = {(c.chunk_id, c.text) for c in trace.retrieved_chunks or () if isinstance(c, Chunk)}
+
+    def lean(chunks: Chunks) -> Chunks:
+        return [replace(c, text=None) if isinstance(c, Chunk) and (c.chunk_id, c.text) in known else c for c in chunks]
+
+    trace.reranked_chunks = trace.reranked_chunks and lean(trace.reranked_chunks)
+    for lane in trace.lanes or ():
+        lane.chunks = lean(lane.chunks)
 
 
 def chunks_quoted_in(text: str, chunks: Iterable[Chunk]) -> list[Chunk]:
@@ -87,10 +103,7 @@ def _joined(steps: list[Step]) -> list[Chunk] | None:
     for step in steps:
         for c in step.chunks or ():
             if c.chunk_id not in union:
-                place = len(union) + 1
-                union[c.chunk_id] = Chunk(
-                    c.chunk_id, c.score, place, step.name, c.version, c.document_id, c.text_hash, c.text
-                )
+                union[c.chunk_id] = replace(c, rank=len(union) + 1, stage=step.name)
     return list(union.values())
 
 

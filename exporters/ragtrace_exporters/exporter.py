@@ -46,7 +46,7 @@ class TraceExporter(SpanProcessor):
         traces: A folder, a `.jsonl` file, or a function that takes each `Trace`.
         config_id: For requests whose spans name none.
         versions: Defaults for each line's `versions`.
-        capture: How much text is kept: `ids`, `answer` or `context`.
+        capture: How much text is kept: `ids`, `answer`, `context` or `all`.
         mask: Applied to every text that is kept.
         prices: Model to US dollars per million tokens, as `{"input": 0.15, "output": 0.60}`.
         sample_rate: The share of other instrumentors' requests to keep. ragtrace's own are sampled at their start.

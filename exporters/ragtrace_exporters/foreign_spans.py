@@ -28,8 +28,12 @@ def _recover_ids(request: Request, foreign: list[Step]) -> None:
         for chunk in (*(step.given_chunks or ()), *(step.chunks or ()))
         if chunk.chunk_id != "" and chunk.text
     }
+    # A retriever's span may have lost the metadata that a later task's input still has.
+    described = {c.text: c for step in foreign for c in step.given_chunks or () if c.text and c.source}
     for step in foreign:
         for chunk in step.chunks or ():
+            if chunk.source is None and (fuller := described.get(chunk.text or "")):
+                chunk.source, chunk.page, chunk.section = fuller.source, fuller.page, fuller.section
             if chunk.chunk_id == "" and chunk.text:
                 chunk.chunk_id = known.get(chunk.text) or text_hash(chunk.text)
                 if chunk.text not in known:

@@ -7,12 +7,14 @@ from typing import Any, Literal, get_args
 
 from ragtrace_exporters.contract import Chunk, Claim, Feedback, text_hash
 from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.readers.origins import without_credentials
 from ragtrace_exporters.step import Step
 
-Capture = Literal["ids", "answer", "context"]
+Capture = Literal["ids", "answer", "context", "all"]
 Mask = Callable[[str], str]
 
 ACCESS_KEYS = ("tenant_id", "roles")
+_LIST_OF_STAGE = {"build_context": "context_chunks", "generate": "context_chunks", "rerank": "reranked_chunks"}
 _LABEL = re.compile(r"[\w.:/-]{1,64}", re.ASCII)
 
 
@@ -23,7 +25,7 @@ class Privacy:
 
     def __post_init__(self) -> None:
         if self.capture not in get_args(Capture):
-            raise ValueError(f"capture={self.capture!r} is unknown: use 'ids', 'answer' or 'context'")
+            raise ValueError(f"capture={self.capture!r} is unknown: use 'ids', 'answer', 'context' or 'all'")
         if self.mask is not None and not callable(self.mask):
             raise TypeError("mask must be a function from str to str, such as ragtrace.mask_pii")
 
@@ -34,7 +36,8 @@ class Privacy:
     def apply(self, step: Step) -> None:
         """Remove from the step what may not be kept, and mask the rest."""
         if step.chunks:
-            keep_text = self.capture == "context" and step.stage in ("build_context", "generate")
+            key = _LIST_OF_STAGE.get(step.stage or "", "retrieved_chunks")
+            keep_text = self.capture == "all" or (self.capture == "context" and key == "context_chunks")
             step.chunks = [
                 Chunk(
                     c.chunk_id,
@@ -44,10 +47,10 @@ class Privacy:
                     c.version,
                     c.document_id,
                     c.text_hash or text_hash(c.text),
-                    self._noted(c.text, step, "context_chunks") if keep_text else None,
+                    self._noted(c.text, step, key) if keep_text else None,
                 )
-                if c.text is not None
-                else c
+                if c.text is not None and c.source is c.page is c.section is None
+                else self._with_origin(c, step, key if keep_text else None)
                 for c in step.chunks
             ]
         if self.capture == "ids":
@@ -78,6 +81,23 @@ class Privacy:
         if isinstance(value, list | tuple):
             return [kept for item in value if (kept := self.masked(item)) is not None or item is None]
         return value
+
+    def _with_origin(self, c: Chunk, step: Step, text_key: str | None) -> Chunk:
+        if c.text is c.source is c.page is c.section is None:
+            return c
+        only_ids = self.capture == "ids"
+        source, page, section = c.source and without_credentials(c.source, only_ids), c.page, c.section
+        if only_ids:
+            source = None if not source or len(source.split()) > 1 else source
+            page, section = page if is_label(page) else None, None
+        if self.mask is not None:
+            before = [source, page, section]
+            source, page, section = after = [self.masked(value) for value in before]
+            if after != before:
+                step.warn("the mask changed a chunk's source, page or section, so a document label may miss it")
+        text = self._noted(c.text, step, text_key) if text_key else None
+        digest = c.text_hash or (None if c.text is None else text_hash(c.text))
+        return Chunk(c.chunk_id, c.score, c.rank, None, c.version, c.document_id, digest, text, source, page, section)
 
     def _noted(self, value: Any, step: Step, key: str) -> Any:
         result = self.masked(value)

@@ -53,6 +53,8 @@ class Settings:
 
     def redirected_to(self, receiver: Callable[..., object]) -> "Settings":
         private = TracerProvider(sampler=ALWAYS_ON, shutdown_on_exit=False)
+        # Scoring needs the context. An app that keeps no text gives no more than that, unless the run asks for it.
+        is_wary = self.capture == "ids" and os.environ.get("RAGTRACE_CAPTURE", "").strip() != "all"
         return replace(
             self,
             traces=receiver,
@@ -61,7 +63,7 @@ class Settings:
             tracer_provider=private,
             also_listen_to=self.tracer_provider or trace.get_tracer_provider(),
             sample_rate=1.0,
-            capture="context",
+            capture="context" if is_wary else "all",
         )
 
 

@@ -41,6 +41,7 @@ class SeenSoFar:
             for chunk in step.chunks:
                 if chunk.text is None and (earlier := known.get(chunk.chunk_id)):
                     chunk.text, chunk.version, chunk.document_id = earlier.text, earlier.version, earlier.document_id
+                    chunk.source, chunk.page, chunk.section = earlier.source, earlier.page, earlier.section
 
     def chunks_in_prompt(self, prompt: str, offered: Iterable[Any] = ()) -> list[Chunk] | None:
         """The chunks whose text is in a prompt, out of a list among `offered` or else all that were seen."""

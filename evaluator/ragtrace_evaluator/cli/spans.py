@@ -18,7 +18,7 @@ def _with_flattener(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--config-id", metavar="ID", help="For requests whose spans name none.")
     @click.option(
         "--capture",
-        type=click.Choice(["ids", "answer", "context"]),
+        type=click.Choice(["ids", "answer", "context", "all"]),
         default="context",
         show_default=True,
         help="The most text to keep, of what the spans hold.",

@@ -13,6 +13,8 @@ from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
 from ragtrace_evaluator.read.rows import convert
 from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.readers.origins import origin_fields
+from ragtrace_exporters.readers.values import first_field
 
 _REQUEST_PARTS = ("question", "user_context", "metadata", "id", "session")
 _OUTCOMES = ("answer", "contexts", "retrieved_chunks", "reranked_chunks", "context_chunks")
@@ -94,11 +96,17 @@ class FieldPaths:
             fields["contexts"] = [fields["contexts"]]
         for name in ("retrieved_chunks", "reranked_chunks", "context_chunks", "citations"):
             if isinstance(fields.get(name), list):
-                fields[name] = [{"chunk_id": c.get("id"), **c} if isinstance(c, dict) else c for c in fields[name]]
+                fields[name] = [_chunk(c) if isinstance(c, dict) else c for c in fields[name]]
         try:
             return convert(as_trace(fields, {}, "the response"), Trace, "the response")
         except InputError as error:
             raise Unusable(f"{error}; map it with --response-key") from None
+
+
+def _chunk(item: dict[str, Any]) -> dict[str, Any]:
+    text = first_field(item, ("text", "page_content", "content", "snippet"))
+    rest = {key: value for key, value in item.items() if key not in ("source", "page", "section")}
+    return {"chunk_id": item.get("id"), **rest, "text": text if isinstance(text, str) else None, **origin_fields(item)}
 
 
 def _unwrapped(response: Mapping[str, Any]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ragtrace_exporters.contract import Chunk
 from ragtrace_exporters.jsontext import loads, whole_items
+from ragtrace_exporters.readers.origins import note_origin
 from ragtrace_exporters.step import Step
 
 QUESTION_KEYS = ("question", "query", "query_str", "input", "user_input", "message", "prompt")
@@ -76,17 +77,17 @@ def document(item: object) -> Chunk:
     if not isinstance(item, Mapping):
         return Chunk(str(item) if isinstance(item, str | int) else "")
     fields = item["kwargs"] if isinstance(item.get("kwargs"), Mapping) else item
-    metadata = loads(fields.get("metadata"))
+    metadata = loads(fields.get("metadata") or fields.get("meta"))
     metadata = metadata if isinstance(metadata, Mapping) else {}
     ids = (fields.get("chunk_id"), metadata.get("chunk_id"), fields.get("id"), fields.get("id_"), metadata.get("id"))
-    version, document_id = metadata.get("version"), metadata.get("document_id")
-    return Chunk(
+    version = metadata.get("version")
+    chunk = Chunk(
         next((str(name) for name in ids if isinstance(name, str | int) and name != ""), ""),
         score=number(fields.get("score", metadata.get("relevance_score", metadata.get("score")))),
         version=version if type(version) in (str, int) else None,
-        document_id=document_id if type(document_id) in (str, int) else None,
         text=text_of(fields.get("content") or fields.get("page_content") or fields.get("text")),
     )
+    return note_origin(chunk, fields, metadata)
 
 
 def indexed(attributes: Mapping[str, Any], prefix: str) -> dict[int, dict[str, Any]]:

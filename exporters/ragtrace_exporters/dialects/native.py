@@ -58,6 +58,9 @@ class _Details(Struct, gc=False, omit_defaults=True):
     version: Id | None = None
     document_id: Id | None = None
     text: str | None = None
+    source: str | None = None
+    page: Id | None = None
+    section: str | None = None
 
 
 _decode_documents = msgspec.json.Decoder(list[_Document]).decode
@@ -72,7 +75,7 @@ def write(step: Step) -> dict[str, Any]:
         out[names.OPERATION] = OPERATIONS[step.stage]
     if (chunks := step.chunks) is not None:
         out[names.DOCUMENTS] = dumps([_Document(str(chunk.chunk_id), chunk.score) for chunk in chunks]).decode()
-        details = [_Details(chunk.text_hash, chunk.version, chunk.document_id, chunk.text) for chunk in chunks]
+        details = [_Details(c.text_hash, c.version, c.document_id, c.text, c.source, c.page, c.section) for c in chunks]
         if details.count(_NO_DETAILS) < len(details):
             out[names.CHUNK_DETAILS] = dumps(details).decode()
     if step.query is not None:
@@ -186,8 +189,8 @@ def _read_chunks(attributes: Mapping[str, Any], step: Step) -> None:
             return
         details = _decode_details(attributes[names.CHUNK_DETAILS])
         step.chunks = [
-            Chunk(item.id, item.score, None, None, more.version, more.document_id, more.text_hash, more.text)
-            for item, more in zip(documents, details, strict=True)
+            Chunk(c.id, c.score, None, None, d.version, d.document_id, d.text_hash, d.text, d.source, d.page, d.section)
+            for c, d in zip(documents, details, strict=True)
         ]
     except (ValueError, TypeError):
         # Cut by a limit, or written by hand in another language.
@@ -198,4 +201,5 @@ def _read_chunks(attributes: Mapping[str, Any], step: Step) -> None:
                 found = msgspec.convert(more, _Details)
             except msgspec.ValidationError:
                 break
-            chunk.text_hash, chunk.version, chunk.document_id, chunk.text = msgspec.structs.astuple(found)
+            for name, value in msgspec.structs.asdict(found).items():
+                setattr(chunk, name, value)

@@ -7,8 +7,11 @@ import uuid
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from msgspec.structs import replace
+
 from ragtrace_exporters.contract import Chunk, text_hash
 from ragtrace_exporters.readers.limits import UnknownShape
+from ragtrace_exporters.readers.origins import note_origin
 from ragtrace_exporters.readers.stores import STORE_READERS
 from ragtrace_exporters.readers.values import finite, first_field, get, identifier
 
@@ -51,7 +54,9 @@ def read_chunk(item: Any) -> Chunk:
     if isinstance(item, str):
         return _chunk_of_text(item) if _is_prose(item) else Chunk(str.__str__(item))
     if isinstance(item, Chunk):
-        return Chunk(str(item.chunk_id), item.score, None, None, item.version, item.document_id, None, item.text)
+        digest = item.text_hash if item.text is None else None
+        copy = replace(item, chunk_id=str(item.chunk_id), rank=None, stage=None, text_hash=digest)
+        return note_origin(copy, item, {})
     if isinstance(item, tuple | list) and not hasattr(item, "_fields"):
         return _read_pair(item)
     if (name := identifier(item)) is not None:
@@ -89,14 +94,14 @@ def _read_document(item: Any) -> Chunk:
         raise UnknownShape(type(item).__name__)
     score = first_field(item, _SCORES)
     version = get(document, "version") if isinstance(document, Mapping) else None  # Qdrant's is an update counter
-    return Chunk(
+    chunk = Chunk(
         chunk_id or text_hash(text or ""),
         score=finite(first_field(metadata, _SCORES) if score is None else score),
         version=identifier(metadata.get("version") if version is None else version),
-        document_id=identifier(get(document, "document_id") or metadata.get("document_id")),
         text_hash=digest if text is None and isinstance(digest := get(document, "text_hash"), str) else None,
         text=text,
     )
+    return note_origin(chunk, document, metadata)
 
 
 def _is_prose(text: str) -> bool:
