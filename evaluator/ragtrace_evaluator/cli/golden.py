@@ -13,8 +13,9 @@ from ragtrace_evaluator.report.escape import one_line
 @click.argument("golden", type=PATH)
 @corpus_option
 @click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
+@click.option("--verbose", is_flag=True, help="List every problem, and not one line for each kind.")
 @reading_options
-def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, **options: Any) -> None:
+def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, verbose: bool, **options: Any) -> None:
     """Validate a golden set, and show what it covers.
 
     Exits 1 when a case is wrong, and 2 when the file cannot be read.
@@ -26,6 +27,7 @@ def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, **options: 
     from ragtrace_evaluator.golden.check import check_golden
     from ragtrace_evaluator.read.inputs import Inputs
     from ragtrace_evaluator.read.text import counted
+    from ragtrace_evaluator.report.problems import summed_up
     from ragtrace_evaluator.report.terminal import new_console, text_table
 
     inputs = Inputs(take_reading(options))
@@ -37,8 +39,14 @@ def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, **options: 
         for group, count in coverage.items()
     ]
     new_console().print(text_table(("group", "cases", "suggested", "note"), rows), "")
-    for problem in sorted(problems, key=lambda problem: problem.is_error):
-        click.echo(f"{'error' if problem.is_error else 'warning'}: {one_line(problem.message)}")
+    listed = 0
+    for level, is_error in (("warning", False), ("error", True)):
+        messages = [problem.message for problem in problems if problem.is_error == is_error]
+        for line in map(one_line, messages) if verbose else summed_up(messages):
+            click.echo(f"{level}: {line}")
+            listed += 1
+    if listed < len(problems):
+        click.echo("--verbose lists them all.")
     errors = sum(problem.is_error for problem in problems)
     click.echo(
         f"{counted(len(cases), 'case')}, {counted(errors, 'error')}, {counted(len(problems) - errors, 'warning')}"

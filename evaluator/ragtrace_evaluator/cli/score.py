@@ -36,6 +36,7 @@ verbose_option = click.option("--verbose", is_flag=True, help="Print every metri
 @click.option("--baseline", type=click.UNPROCESSED, metavar="TRACES", help="Traces to compare with, or a config id.")
 @baseline_corpus_option
 @click.option("--metrics", multiple=True, metavar="A,B", help="Names and groups, such as ranking.  [default: all]")
+@click.option("--rank-by", metavar="METRIC", help="Rank several configs by this.  [default: by the labels]")
 @click.option("--slice-by", multiple=True, metavar="A,B", help="Attributes to report by, beside tag and difficulty.")
 @click.option(
     "--format", "formats", multiple=True, metavar="A,B", help="json, jsonl, csv, md, html, junit.  [default: all]"

@@ -54,7 +54,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
 
 
 def estimate(table: Table, metric: Metric, rows: Rows | None = None) -> Estimate:
-    return _estimate(metric, *measured(table, metric, rows))
+    return estimate_of(metric, *measured(table, metric, rows))
 
 
 def failed_stages(table: Table, rows: Rows | None = None) -> dict[str, int]:
@@ -102,7 +102,7 @@ def measured(table: Table, metric: Metric, rows: Rows | None) -> tuple[Column, i
     return values, unknown
 
 
-def _estimate(metric: Metric, values: Column, unknown: int) -> Estimate:
+def estimate_of(metric: Metric, values: Column, unknown: int) -> Estimate:
     n = len(values)
     if not n:
         return Estimate(None, 0, None, unknown)
@@ -117,7 +117,7 @@ def _estimate(metric: Metric, values: Column, unknown: int) -> Estimate:
 
 def _describe(table: Table, metric: Metric) -> MetricSummary:
     values, unknown = measured(table, metric, None)
-    found = _estimate(metric, values, unknown)
+    found = estimate_of(metric, values, unknown)
     summary = MetricSummary(found.value, found.n, found.ci95, unknown, int(np.isnan(table.column(metric.column)).sum()))
     if found.n:
         summary.std = float(values.std(ddof=1)) if found.n > 1 else None

@@ -104,7 +104,7 @@ class Pairing:
         return int((was_fine & (self._means(self.candidate.outcomes == FLAGGED, self.new_unit) > 0)).sum())
 
     def delta(self, metric: Metric, rows: Rows | None = None) -> Delta:
-        return _delta(metric, *self.values(metric), self.units(rows))
+        return paired_delta(metric, *self.values(metric), self.units(rows))
 
     def coverage(self, metric: Metric, rows: Rows | None) -> float:
         """Of the candidate's measured cases, the share that the baseline really ran and could be measured on."""
@@ -139,7 +139,7 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
     for dimension in candidate.slices:
         for value in candidate.largest_slices(dimension, MAX_SLICES):
             units = pairing.units(candidate.rows_where(dimension, [value]))
-            deltas = {metric.name: _delta(metric, *pair, units) for metric, pair in sliced.items()}
+            deltas = {metric.name: paired_delta(metric, *pair, units) for metric, pair in sliced.items()}
             slices.setdefault(dimension, {})[value] = deltas
     in_slices = [pair for values in slices.values() for deltas in values.values() for pair in deltas.items()]
     _judge_significance([list(overall.items()), in_slices], {metric.name: metric for metric in metrics})
@@ -167,7 +167,7 @@ def compare(pairing: Pairing, metrics: Sequence[Metric]) -> Comparison:
     )
 
 
-def _delta(metric: Metric, old: Column, new: Column, units: Rows | None) -> Delta:
+def paired_delta(metric: Metric, old: Column, new: Column, units: Rows | None) -> Delta:
     if units is not None:
         old, new = old[units], new[units]
     both = np.isfinite(old) & np.isfinite(new)

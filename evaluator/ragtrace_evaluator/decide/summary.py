@@ -200,6 +200,41 @@ class ConfigSummary(Struct):
     what_if: WhatIf | None = None
 
 
+class Standing(Struct):
+    """One config's row in the ranked table. What is unknown is None."""
+
+    config: str
+    is_baseline: bool
+    decision: Decision | None
+    quality: Estimate
+    """Over the common cases if it is ranked, else over its own."""
+    p95_latency_ms: Estimate | None
+    cost_per_request_usd: Estimate | None
+    context_chunks: float | None
+    context_characters: float | None
+    prompt_tokens: float | None
+    rank: int | None = None
+    tied_with_best: bool | None = None
+    """Its quality cannot be told from the best, or it is the best."""
+    against_best: Delta | None = None
+    not_ranked: str | None = None
+    """Why its quality cannot be set beside the others'."""
+    caveat: str | None = None
+    """Why it cannot win by being cheaper or faster."""
+
+
+class Ranking(Struct):
+    metric: str | None
+    """None when quality is unknown."""
+    is_estimate: bool
+    cases: int
+    """Those that every ranked config has a value for."""
+    winner: str | None
+    verdict: str
+    configs: list[Standing]
+    """The best first, with the baseline among them."""
+
+
 class Input(Struct):
     role: str
     path: str
@@ -235,6 +270,8 @@ class Summary(Struct):
     skipped_lines: int = 0
     columns: dict[str, dict[str, str]] = {}
     """Per input file, the columns that were read under another name."""
+    ranking: Ranking | None = None
+    """Only for several configs."""
 
 
 def read_summary(path: str | os.PathLike[str]) -> Summary:

@@ -25,6 +25,9 @@ _STATUS_ORDER = ("FAIL", "UNSURE", "WARN")
 
 def advice(summary: Summary) -> str:
     """What the decision means for the change."""
+    failing = sum(config.decision == "FAIL" for config in summary.configs.values())
+    if 0 < failing < len(summary.configs):
+        return f"{failing:,} of {len(summary.configs):,} configs must not ship."
     if summary.decision != "CONDITIONAL_PASS":
         return {
             "PASS": "Every rule holds. This change may ship.",

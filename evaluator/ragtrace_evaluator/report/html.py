@@ -18,7 +18,7 @@ from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, views, what_if
+from ragtrace_evaluator.report import findings, standings, tradeoff, views, what_if
 from ragtrace_evaluator.report.escape import printable
 
 _CASE_BYTES = 3_500_000
@@ -78,6 +78,8 @@ def render(template: str, script_name: str | None, **values: object) -> str:
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         views=views,
+        standings=standings,
+        tradeoff=tradeoff.plot,
         findings=findings,
         what_if=what_if,
         formatted=formatted,

@@ -9,7 +9,7 @@ from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, views, what_if
+from ragtrace_evaluator.report import findings, standings, views, what_if
 from ragtrace_evaluator.report.escape import markdown
 from ragtrace_exporters.sensitive import mask_pii
 
@@ -35,6 +35,12 @@ def _blocks(evaluation: Evaluation) -> Iterator[str]:
     found = summary.decision or findings.outcome_counts(summary.configs.values())
     yield f"# RAG evaluation report: {found}" if found else "# RAG evaluation report"
     yield findings.advice(summary)
+    if ranking := summary.ranking:
+        rows = standings.cells(ranking)
+        yield f"## {markdown(standings.title(ranking))}"
+        yield markdown(ranking.verdict)
+        yield _table(list(rows[0]), (list(row.values()) for row in rows))
+        yield from map(markdown, standings.notes(ranking))
     for items in (summary.reasons, [f"Warning: {text}" for text in summary.warnings]):
         if items:
             yield _bullets(items)

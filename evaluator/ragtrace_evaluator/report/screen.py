@@ -11,15 +11,23 @@ from rich.text import Text
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.read.text import counted, shortened
-from ragtrace_evaluator.report import findings, views
+from ragtrace_evaluator.report import findings, standings, views
 from ragtrace_evaluator.report.escape import one_line
-from ragtrace_evaluator.report.terminal import case_line, config_line, decision_line, metric_cells, new_console
+from ragtrace_evaluator.report.terminal import (
+    case_line,
+    config_line,
+    decision_line,
+    metric_cells,
+    new_console,
+    ranked_lines,
+)
 
 MOST_LINES = 40
 _LOG_WIDTH = 80
 # Who gets the lines, in turn: a part of the screen, and how many of its entries it may have by then.
 _TURNS = (
-    *(("reason", 1), ("config", 1), ("warning", 3), ("reason", 3), ("config", 4), ("cause", 1), ("warning", 6)),
+    *(("winner", 1), ("ranked config", 6), ("ranking note", 2), ("reason", 1), ("warning", 2), ("ranked config", 40)),
+    *(("ranking note", 6), ("config", 1), ("warning", 3), ("reason", 3), ("config", 4), ("cause", 1), ("warning", 6)),
     *(("change", 1), ("what-if", 1), ("stage", 1), ("metric", 3), ("case", 1), ("cause", 2), ("warning", 10)),
     *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 12), ("case", 3), ("warning", 40)),
     *(("reason", 40), ("cause", 4), ("metric", 40), ("column note", 4), ("skipped check", 3), ("case", 5)),
@@ -110,16 +118,26 @@ def _wrapped(line: Text, console: Console, width: int) -> list[Text]:
 
 def _parts(evaluation: Evaluation, named: Collection[str], width: int) -> Iterator[_Part]:
     summary = evaluation.summary
+    if ranking := summary.ranking:
+        header, *rows = ranked_lines(ranking, width)
+        yield _Part("winner", [Text(one_line(ranking.verdict), "bold")])
+        yield _Part("ranked config", rows, [Text(), _line("", standings.title(ranking)), header])
+        yield _Part("ranking note", [_line("", text, "dim") for text in standings.notes(ranking)])
     reasons = [_line("  - ", text) for text in _reasons(summary)[:MOST_LINES]]
-    yield _Part("reason", reasons, total=len(summary.reasons))
+    yield _Part("reason", reasons, [Text()] if ranking else [], total=len(summary.reasons))
     warnings = _warnings(summary)
     warning = _Part("warning", [_line("warning: ", t, "yellow") for t in warnings[:MOST_LINES]], total=len(warnings))
     if summary.decision:
         yield warning
     order = ("FAIL", "CONDITIONAL_PASS", "PASS", None)
     configs = sorted(evaluation._configs.items(), key=lambda item: order.index(item[1].summary.decision))
+    if ranking and len(configs) > 2:
+        # The table has a line for each. What room is left goes to the one to take.
+        names = [ranking.winner, *(row.config for row in ranking.configs)]
+        first = next(name for name in names if name is not None and name in evaluation._configs)
+        configs = [(first, evaluation._configs[first])]
     for place, (name, scored) in enumerate(configs):
-        config = _Part("config", [config_line(name, scored.summary, len(configs) > 1)], [Text()])
+        config = _Part("config", [config_line(name, scored.summary, len(summary.configs) > 1)], [Text()])
         yield config
         for part in _config_parts(scored, summary, named, width) if place < MOST_LINES else ():
             part.under = config
@@ -211,7 +229,9 @@ def _warnings(summary: Summary) -> list[str]:
 
 
 def _left_out(parts: list[_Part]) -> Text:
-    counts = dict.fromkeys(("config", "cause", "metric", "case", "skipped check", "column note"), 0)
+    counts = dict.fromkeys(
+        ("ranked config", "ranking note", "config", "cause", "metric", "case", "skipped check", "column note"), 0
+    )
     for part in parts:
         if part.kind in counts:
             counts[part.kind] += part.left_out

@@ -8,10 +8,10 @@ from rich.segment import Segment
 from rich.table import Table
 from rich.text import Text
 
-from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
+from ragtrace_evaluator.decide.summary import ConfigSummary, Ranking, Summary
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, views
+from ragtrace_evaluator.report import findings, standings, views
 from ragtrace_evaluator.report.escape import one_line
 
 _COLOURS = {
@@ -89,6 +89,35 @@ def case_line(case: CaseResult, longest: int) -> Text:
     clauses = evidence[: room + 1].rpartition("; ")[0] if len(evidence) > room else evidence
     evidence = clauses if len(clauses) > room // 2 else shortened(evidence, room)
     return Text.assemble(f"  {name}  ", styled(verdict, case.outcome), f"  {evidence}")
+
+
+def ranked_lines(ranking: Ranking, width: int) -> list[Text]:
+    """The header and a line for each config. Columns go, and then names shorten, before a line wraps."""
+    rows = [{name: Text(one_line(cell)) for name, cell in row.items()} for row in standings.cells(ranking)]
+    widths = {name: max(len(name), *(row[name].cell_len for row in rows)) for name in rows[0]}
+
+    def excess(gap: int) -> int:
+        return sum(widths.values()) + gap * (len(widths) - 1) - width
+
+    for name in ("95% interval", *["chars"] * ("tokens" in widths)):
+        if excess(2) > 0:
+            widths.pop(name, None)
+    gap = 2 if excess(2) <= 0 else 1
+    room = widths["config"] - max(excess(gap), 0)
+    for row, standing in zip(rows, ranking.configs, strict=True):
+        if row["config"].cell_len > room:
+            row["config"] = Text(one_line(standings.name_of(standing, max(room - 11 * standing.is_baseline, 13))))
+        row["config"].stylize("bold" if standing.config == ranking.winner else "")
+        if "gate" in row:
+            row["gate"] = styled(row["gate"].plain, standing.decision)
+    widths["config"] = max(len("config"), *(row["config"].cell_len for row in rows))
+    lines = []
+    for row in ({name: Text(name, "dim") for name in widths}, *rows):
+        for name, size in widths.items():
+            row[name].align("left" if name in standings.TEXT_COLUMNS else "right", size)
+        lines.append(Text(" " * gap).join(row[name] for name in widths))
+        lines[-1].rstrip()
+    return lines
 
 
 def metric_cells(row: views.MetricRow) -> dict[str, Text]:

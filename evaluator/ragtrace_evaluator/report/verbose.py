@@ -8,7 +8,7 @@ from rich.text import Text
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, views, what_if
+from ragtrace_evaluator.report import findings, standings, views, what_if
 from ragtrace_evaluator.report.escape import one_line, printable
 from ragtrace_evaluator.report.terminal import (
     case_line,
@@ -16,6 +16,7 @@ from ragtrace_evaluator.report.terminal import (
     decision_line,
     metric_cells,
     new_console,
+    ranked_lines,
     styled,
     text_table,
 )
@@ -30,8 +31,12 @@ def show(evaluation: Evaluation, named: Collection[str]) -> None:
         console.print(decision_line(summary))
         for reason in summary.reasons:
             console.print(f"  - {one_line(reason)}", soft_wrap=True)
+    if ranking := summary.ranking:
+        table = ranked_lines(ranking, console.width)
+        for line in (ranking.verdict, "", standings.title(ranking), *table, *standings.notes(ranking)):
+            console.print(line if isinstance(line, Text) else one_line(line), soft_wrap=True)
     for place, (name, scored) in enumerate(evaluation._configs.items()):
-        if place or summary.decision:
+        if place or summary.decision or ranking:
             console.print()
         console.print(config_line(name, scored.summary, len(summary.configs) > 1))
         for text in _findings(scored.summary):

@@ -13,6 +13,7 @@ from ragtrace_evaluator.judge.choose import make_judge
 from ragtrace_evaluator.judge.judging import STAGE_OF_METRIC, Judging
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.joining import CaseRules
+from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Inputs, TraceInput, Traces
@@ -37,6 +38,7 @@ class Job(NamedTuple):
     reading: Reading
     workers: Workers
     run: RunRecorder
+    rank_by: Metric | None = None
 
 
 def prepare(traces: Traces, options: Options, keep_times: bool = False, control: str | None = None) -> Job:
@@ -48,7 +50,8 @@ def prepare(traces: Traces, options: Options, keep_times: bool = False, control:
     run.hash(inputs.files)
     calibrations = _read_calibrations(options, inputs)
 
-    names = _metric_names(options, gate, calibrations)
+    rank_by = catalog.resolve(options.rank_by, "--rank-by") if options.rank_by else None
+    names = [*_metric_names(options, gate, calibrations), *([rank_by.name] if rank_by else [])]
     judge = _choose_judge(options.judge, names)
     metrics = catalog.select(names, judge._traits.gives if judge else frozenset())
     golden = _read_labels(options, inputs, given, lazily=judge is None or judge._traits.is_lightweight)
@@ -75,7 +78,7 @@ def prepare(traces: Traces, options: Options, keep_times: bool = False, control:
     run.hash(inputs.files)
     named = {metric.name for name in names if (metric := catalog.find(name))}
     workers = Workers(options.jobs, options.scheduler, options.progress)
-    return Job(plan, given, baseline, gate, named, calibrations, formats, inputs.reading, workers, run)
+    return Job(plan, given, baseline, gate, named, calibrations, formats, inputs.reading, workers, run, rank_by)
 
 
 def _read_baseline(options: Options, inputs: Inputs) -> TraceInput | str | None:

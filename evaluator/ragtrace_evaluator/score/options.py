@@ -21,6 +21,7 @@ class Options:
     baseline: Traces | None = None
     baseline_corpus: Chunks | None = None
     metrics: str | Iterable[str] | None = None
+    rank_by: str | None = None
     slice_by: Iterable[str] = ()
     tags: str | Iterable[str] = ()
     limit: int | None = None

@@ -27,6 +27,7 @@ def evaluate(
     baseline: Traces | None = None,
     baseline_corpus: Chunks | None = None,
     metrics: str | Iterable[str] | None = None,
+    rank_by: str | None = None,
     slice_by: Iterable[str] = (),
     tags: str | Iterable[str] = (),
     limit: int | None = None,
@@ -55,6 +56,7 @@ def evaluate(
         baseline: The traces to compare with, or the `config_id` of some of `traces`.
         baseline_corpus: The corpus that the baseline ran on, if that is not `corpus`, as after re-indexing.
         metrics: Names and groups. By default all.
+        rank_by: The metric that several configs are ranked by. By default the most telling that all of them have.
         slice_by: Attributes to report by, beside tag, difficulty and intent.
         tags: Only the golden cases with one of these tags, as in a smoke run.
         limit: Only the first golden cases.

@@ -15,7 +15,7 @@ from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.route import route_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
-from ragtrace_evaluator.measure import footing, operations, ranking
+from ragtrace_evaluator.measure import context_size, footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.measure.judge_scores import JUDGE_ONLY
@@ -95,6 +95,8 @@ class Scorer:
             self._per_case |= footing.OF_PAIRS
         self._timed = any(metric.percentile for metric in plan.metrics)
         self._diagnoses = bool(self._per_case) or plan.keep_details
+        if self._diagnoses:
+            self._per_case |= context_size.COLUMNS
         self._dimensions = [name for name in plan.dimensions if name not in _BUILT_IN_DIMENSIONS]
         self._profiles: dict[str, dict[tuple[object, ...], int]] = {}
 

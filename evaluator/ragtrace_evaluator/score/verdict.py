@@ -8,6 +8,7 @@ from ragtrace_evaluator.decide.gate import apply_gate, decide
 from ragtrace_evaluator.decide.judge_summary import describe_judging
 from ragtrace_evaluator.decide.outputs import compare_outputs
 from ragtrace_evaluator.decide.rules import Gate
+from ragtrace_evaluator.decide.standings import rank
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
 from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
@@ -73,4 +74,6 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
         skipped_lines=reading.skipped,
         columns=reading.chosen,
     )
+    if len(configs) > 1 or (job.rank_by and baseline):
+        overall.ranking = rank(list(configs.values()), baseline, job.rank_by)
     return Evaluation(overall, configs, baseline)
