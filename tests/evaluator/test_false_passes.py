@@ -169,4 +169,4 @@ def test_a_smoke_run_is_scored_against_the_cases_that_it_ran():
 
 def test_wrong_answers_that_pass_are_told():
     found = evaluate([trace(1, answer="99 days.")], golden=[case(1, expected_answer="24 days")])
-    assert "under 0.5 in 1 passing case" in found.summary.warnings[0]
+    assert "under 0.5 in 1 flagged case" in found.summary.warnings[0]

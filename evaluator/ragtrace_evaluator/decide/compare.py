@@ -181,7 +181,8 @@ def paired_delta(metric: Metric, old: Column, new: Column, units: Rows | None) -
         high = after - before + math.hypot(new_high - after, before - old_low)
         # Does one side lie beyond the pooled percentile more often? Swapping a pair leaves that mark where it is.
         mark, _ = statistics.percentile(np.concatenate([old, new]), metric.percentile)
-        differences = (new > mark).astype(float) - (old > mark)
+        beyond = np.greater if max(old.max(), new.max()) > mark else np.greater_equal
+        differences = beyond(new, mark).astype(float) - beyond(old, mark)
     else:
         scale, differences = n if metric.unit == "count" else 1, new - old
         before, after = (float(side.sum() if metric.unit == "count" else side.mean()) for side in (old, new))

@@ -78,6 +78,8 @@ def _place(rows: list[Standing], values: Column, metric: Metric) -> None:
         return
     for row, own, delta in zip(rows, values, against_best(values, metric), strict=True):
         row.quality, row.against_best, row.tied_with_best = estimate_of(metric, own, 0), delta, delta.verdict is None
+        if row.tied_with_best and delta.ci95 and delta.ci95[0] * delta.ci95[1] > 0:
+            row.caveat = row.caveat or "is probably worse, though these cases do not prove it"
     gaps = [round(abs(row.against_best.delta or 0), 12) if row.against_best else 0 for row in rows]
     for row, gap in zip(rows, gaps, strict=True):
         row.rank = 1 + sum(other < gap for other in gaps)

@@ -53,7 +53,7 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
 def warnings_about_passing(table: Table, gate_passed: bool) -> Iterator[str]:
     """What passes, and its reader may not have thought of."""
     if wrong := table.tallies["passed_though_wrong"]:
-        yield f"answer_correctness is under 0.5 in {counted(wrong, 'passing case')}; a gate on it fails them"
+        yield f"answer_correctness is under 0.5 in {counted(wrong, 'flagged case')}; a gate on it fails them"
     if not gate_passed:
         return
     if inadmissible := failed_stages(table).get("admissibility"):
