@@ -200,3 +200,14 @@ def test_show_prints_the_quote_and_check_reports_labels_that_are_not_in_the_corp
     assert "bus.md" in "".join(errors)
     traces = write_lines("traces.jsonl", [{"query_id": "q0", "retrieved_chunks": corpus}])
     assert f"{FERRY} (100% arrived)" in cli("show", traces, "--golden", golden).stdout
+
+
+def test_a_footnote_copied_from_a_passage_is_no_citation():
+    passage = {"chunk_id": "a", "text": "The parasite matures within 48 hours [23]. It then leaves the cell."}
+
+    def failed_stage(answer):
+        [case] = evaluate([{"context_chunks": [passage], "answer": answer}]).cases()
+        return case.first_failed_stage
+
+    assert failed_stage("It matures within 48 hours [23].") is None
+    assert failed_stage("It then leaves the cell [23].") == "citation"

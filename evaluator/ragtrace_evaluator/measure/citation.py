@@ -20,6 +20,7 @@ _LEAD_IN = re.compile(r"^(?:source|file|doc(?:ument)?|ref|see)s?: +", re.IGNOREC
 _FILE = re.compile(r"\w\.(?:pdf|mdx?|txt|html?|docx?|pptx?|xlsx?|csv|rst)(?:$|[#:, ])", re.IGNORECASE)
 _NUMBERS = re.compile(r"\s*[-−]?\d+(?:\.\d+)?(?:\s*[,;]\s*[-−]?\d+(?:\.\d+)?)+\s*")
 _BEFORE_INTERVAL = re.compile(r"(?:\b(?:in|range|interval|between|within|array|list|vector|shape)(?: of| is)?|[=∈]) ?$")
+_QUOTED_LEAD = 8
 _TIME_OR_SLICE = re.compile(r"[-\d:]+")
 
 
@@ -96,14 +97,19 @@ def _without_quoted_lists(answer: str, case: Case) -> str:
     sources: list[str | None] = []
 
     def unless_quoted(marker: re.Match[str]) -> str:
-        if not _NUMBERS.fullmatch(marker[1]):
+        if _NUMBERS.fullmatch(marker[1]):
+            wanted = marker[0]
+        elif marker[1].isdecimal() and marker.start() >= _QUOTED_LEAD:
+            # A lone number may well be a citation, unless the words before it were copied with it.
+            wanted = answer[marker.start() - _QUOTED_LEAD : marker.end()]
+        else:
             return marker[0]
         if not sources:
             sources.extend([case.trace.question, *case.context_texts().values()])
-        wanted = marker[0].replace(" ", "")
-        return "" if any(wanted in text.replace(" ", "") for text in sources if text) else marker[0]
+        texts = (text for text in sources if text and "[" in text)
+        return "" if any(wanted.replace(" ", "") in text.replace(" ", "") for text in texts) else marker[0]
 
-    return MARKER.sub(unless_quoted, answer) if "," in answer else answer
+    return MARKER.sub(unless_quoted, answer) if "[" in answer else answer
 
 
 def note_citations(case: Case, cites_inline: bool) -> None:
