@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
+import msgspec
 from msgspec import Meta, Struct
 
 SCHEMA_VERSION = 1
 REPLAY_VARIABLE = "RAGTRACE_REPLAY"
 """Is 1 in a process that replays requests, and in its children."""
 
+T = TypeVar("T")
 Id = str | int
 Count = Annotated[int, Meta(ge=0)]
 Amount = Annotated[float, Meta(ge=0)]
@@ -76,6 +78,27 @@ class Tokens(Struct, gc=False, omit_defaults=True):
     embedding: Count | None = None
 
 
+class Turn(Struct, gc=False):
+    """A message of the conversation before the question."""
+
+    role: str
+    content: str
+
+
+class TimedStep(Struct, gc=False, omit_defaults=True):
+    """One stage of a request as it ran. Times are milliseconds, and `start` counts from the request's start."""
+
+    stage: str
+    name: str = ""
+    start: float | None = None
+    duration: float | None = None
+    query: str | None = None
+    model: str | None = None
+    tokens: Tokens | None = None
+    cost_usd: float | None = None
+    status: Status | None = None
+
+
 class Feedback(Struct, gc=False, omit_defaults=True):
     """A user's verdict on a request. It is a line of its own, in a file beside the traces."""
 
@@ -128,6 +151,30 @@ class Trace(Struct, gc=False, omit_defaults=True):
     error_stage: str | None = None
     altered: Annotated[dict[str, str], Meta(description='Key to "masked" or "cut".')] | None = None
     warnings: list[str] | None = None
+
+    # Of any type, because lines that had these keys were accepted before ragtrace read them.
+    session_id: Annotated[Any, Meta(description="The conversation that the request belongs to.")] = None
+    user_id: Annotated[Any, Meta(description="Who asked.")] = None
+    history: Annotated[Any, Meta(description="The earlier turns, oldest first, each {role, content}.")] = None
+    steps: Annotated[
+        Any, Meta(description="The stages as they ran, each {stage, name, start, duration, query, model, tokens}.")
+    ] = None
+
+
+def turns_of(trace: Trace) -> list[Turn] | None:
+    """The earlier turns, or None if the trace does not say, or says it in a shape of its own."""
+    return _list_of(trace.history, Turn)
+
+
+def steps_of(trace: Trace) -> list[TimedStep] | None:
+    return _list_of(trace.steps, TimedStep)
+
+
+def _list_of(value: object, kind: type[T]) -> list[T] | None:
+    try:
+        return None if value is None else msgspec.convert(value, list[kind])  # type: ignore[valid-type]
+    except msgspec.ValidationError:
+        return None
 
 
 def text_hash(text: str) -> str:

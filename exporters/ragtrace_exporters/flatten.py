@@ -81,10 +81,14 @@ def _merge(trace: Trace, step: Step) -> None:
     trace.query_id = step.query_id or trace.query_id
     trace.source = step.source or trace.source
     trace.replay_of = step.replay_of or trace.replay_of
+    trace.session_id = step.session_id or trace.session_id
+    trace.user_id = step.user_id or trace.user_id
     trace.query_rewrite = step.query_rewrite or trace.query_rewrite
     trace.expected_behavior_observed = step.behavior or trace.expected_behavior_observed
     if step.question is not None:
         trace.question = step.question
+    if step.history is not None:
+        trace.history = step.history
     if step.answer is not None:
         trace.answer = step.answer
     if step.citations is not None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from ragtrace_exporters.contract import Chunk, Claim, Feedback, Status, Tokens
+from ragtrace_exporters.contract import Chunk, Claim, Feedback, Status, Tokens, Turn
 
 
 class SpanData(Struct, gc=False):
@@ -49,6 +49,9 @@ class Step(Struct, gc=False):
     query_id: str | None = None
     source: str | None = None
     replay_of: str | None = None
+    session_id: str | None = None
+    user_id: str | None = None
+    history: list[Turn] | None = None
     question: str | None = None
     query: str | None = None
     query_rewrite: str | list[str] | None = None
