@@ -209,5 +209,5 @@ def test_a_footnote_copied_from_a_passage_is_no_citation():
         [case] = evaluate([{"context_chunks": [passage], "answer": answer}]).cases()
         return case.first_failed_stage
 
-    assert failed_stage("It matures within 48 hours [23].") is None
+    assert failed_stage("It matures within 48 hours [23].") == "pass"
     assert failed_stage("It then leaves the cell [23].") == "citation"
