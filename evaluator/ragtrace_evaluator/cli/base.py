@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -103,14 +103,16 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def print_reading(reading: "Reading") -> None:
-    """Say which columns were chosen, and what the reader warned of."""
-    print_columns(reading.chosen)
+    """Say which columns were read and which were not, and what the reader warned of."""
+    print_columns(reading.used(), reading.unused())
     warn(reading.all_warnings())
 
 
-def print_columns(chosen: Mapping[str, Mapping[str, str]]) -> None:
-    for name, columns in chosen.items():
-        click.echo(one_line(f"{name}: read {', '.join(f'{header!r} as {field}' for field, header in columns.items())}"))
+def print_columns(used: Mapping[str, Mapping[str, str]], unused: Mapping[str, Sequence[str]]) -> None:
+    from ragtrace_evaluator.report.columns import column_notes
+
+    for note in column_notes(used, unused):
+        click.echo(one_line(note))
 
 
 class Bar:

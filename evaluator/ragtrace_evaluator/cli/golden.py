@@ -29,10 +29,13 @@ def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, verbose: bo
     from ragtrace_evaluator.read.text import counted
     from ragtrace_evaluator.report.problems import summed_up
     from ragtrace_evaluator.report.terminal import new_console, text_table
+    from ragtrace_evaluator.score.columns import settle_columns
 
     inputs = Inputs(take_reading(options))
     cases = inputs.golden(golden)
-    problems, coverage = check_golden(cases, None if corpus is None else inputs.corpus(corpus))
+    chunks = None if corpus is None else inputs.corpus(corpus)
+    settle_columns(inputs.reading, cases, chunks)
+    problems, coverage = check_golden(cases, chunks)
     print_reading(inputs.reading)
     rows = [
         (group.name, str(count), str(group.suggested), "" if count >= group.suggested else "thin" if count else "none")

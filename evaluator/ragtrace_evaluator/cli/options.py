@@ -28,6 +28,15 @@ def pairs(_: click.Context, parameter: click.Parameter, given: tuple[str, ...]) 
     return dict(text.split("=", 1) for text in given)
 
 
+def _column_names(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    names = pairs(context, parameter, given)
+    if not names or context.get_parameter_source("columns") is click.core.ParameterSource.COMMANDLINE:
+        return names
+    from ragtrace_evaluator.read.columns import SharedName
+
+    return {field: SharedName(name) for field, name in names.items()}
+
+
 def json_pairs(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
     """Each value is JSON, or else text."""
     found: dict[str, Any] = pairs(context, parameter, given)
@@ -95,8 +104,8 @@ reading_options = together(
         "columns",
         multiple=True,
         metavar="FIELD=NAME",
-        callback=pairs,
-        help="Your name for a column, as in question=Frage.",
+        callback=_column_names,
+        help="Your name for a column, as in question=Frage or question=input.text.",
     ),
     click.option("--encoding", metavar="NAME", help="The code page of files that are not Unicode."),
     click.option("--skip-bad-lines", is_flag=True, help="Carry on past broken rows, and count them."),

@@ -99,7 +99,7 @@ def print_evaluation(
         screen.show(evaluation, named, closing, above)
         return
     show_all(evaluation, named)
-    print_columns(evaluation.summary.columns)
+    print_columns(evaluation.summary.columns_used, evaluation.summary.columns_unused)
     warn(evaluation.summary.warnings)
     click.echo("\n".join(["", *closing]))
 

@@ -113,7 +113,7 @@ def promote(traces: tuple[str, ...], out: str, limit: int | None, golden: str | 
     scoring = Options(progress=bar.traces, **options)
     inputs, has_drafts = Inputs(scoring.new_reading()), Path(out).is_file() and Path(out).stat().st_size
     known = [case for name in (golden, has_drafts and out) if isinstance(name, str) for case in inputs.golden(name)]
-    found = promote(evaluate_with(traces, scoring), known, Path(out), limit)
+    found = promote(evaluate_with(traces, scoring, inputs.reading), known, Path(out), limit)
     bar.close()
     click.echo(
         f"Added {found.added} unreviewed drafts to {out}; {found.repeated} requests repeated a case, "

@@ -272,6 +272,10 @@ class Summary(Struct):
     """Per input file, the columns that were read under another name."""
     ranking: Ranking | None = None
     """Only for several configs."""
+    columns_used: dict[str, dict[str, str]] = {}
+    """Per input file, each column that was read, and as which field."""
+    columns_unused: dict[str, list[str]] = {}
+    """Per input file, the columns that no metric or slice read."""
 
 
 def read_summary(path: str | os.PathLike[str]) -> Summary:

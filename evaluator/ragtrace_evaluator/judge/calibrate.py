@@ -10,7 +10,7 @@ from ragtrace_evaluator.judge.base import Judge, JudgeInput
 from ragtrace_evaluator.judge.calibration import CALIBRATION_VERSION, Calibration, Disagreement, Target, fit
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read import cells
-from ragtrace_evaluator.read.columns import Columns, key_of
+from ragtrace_evaluator.read.columns import Columns, key_of, require_columns
 from ragtrace_evaluator.read.layouts import JUDGED
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
@@ -33,6 +33,7 @@ class Labelled(NamedTuple):
 def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Reading) -> Calibration:
     """`metric` is `faithfulness` or `answer_correctness`. By default the columns tell."""
     rows = list(_read(labels, reading))
+    require_columns(reading)
     if len({row.good for row in rows}) < _FEWEST:
         raise InputError(f"{labels}: needs answers labelled good and answers labelled bad")
     by_reference = "faithful" not in rows[0].column and any(row.item.expected_answers for row in rows)

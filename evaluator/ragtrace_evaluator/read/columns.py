@@ -67,18 +67,28 @@ def absent_columns(reading: Reading, fields: Container[str]) -> list[str]:
     ]
 
 
-def require_columns(reading: Reading, fields: Container[str] | None = None) -> None:
-    if absent := absent_columns(reading, reading.fields if fields is None else fields):
+class SharedName(str):
+    """From settings that several commands share, and so perhaps the column of a file that this one does not read."""
+
+
+def require_columns(reading: Reading) -> None:
+    _require_fields(reading)
+    typed = {name for name, wanted in reading.columns.items() if not isinstance(wanted, SharedName)}
+    if absent := absent_columns(reading, reading.fields | typed):
         raise InputError(absent[0])
+
+
+def _require_fields(reading: Reading) -> None:
+    for name in reading.columns:
+        if name not in _ALL_FIELDS:
+            raise InputError(f"--column {name}=...: there is no such field{nearest(name, _ALL_FIELDS)}")
 
 
 class Columns:
     """Turns one file's rows into a layout's fields."""
 
     def __init__(self, layout: Layout, source: object, reading: Reading, of_results: bool = False) -> None:
-        for name in reading.columns:
-            if name not in _ALL_FIELDS:
-                raise InputError(f"--column {name}=...: there is no such field{nearest(name, _ALL_FIELDS)}")
+        _require_fields(reading)
         self._layout, self._source, self.reading = layout, str(source), reading
         self.of_results = of_results
         self._known: dict[tuple[Any, ...], dict[Any, str]] = {}

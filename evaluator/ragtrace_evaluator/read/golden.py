@@ -69,7 +69,8 @@ class _ExactCase(GoldenCase, forbid_unknown_fields=True):
 
 _exact = msgspec.json.Decoder(_ExactCase)
 _decode_exact, _decode_exact_lines = _exact.decode, _exact.decode_lines
-_UNCHECKED = dict.fromkeys(set(GoldenCase.__struct_fields__) - {"id", "metadata"}, Raw)
+# An object among the chunk ids may turn out to be a quote or a document, which the run must know from the start.
+_UNCHECKED = dict.fromkeys(set(GoldenCase.__struct_fields__) - {"id", "metadata", "expected_chunk_ids"}, Raw)
 _decode_ids = skimming(_ExactCase, _UNCHECKED).decode_lines
 _TEXTS = ("question", "expected_answer", "user_context", "notes", "must_not_contain", "required_points")
 _skim_exact = skimming(_ExactCase, dict.fromkeys(_TEXTS, Raw)).decode
@@ -120,17 +121,17 @@ class GoldenSet:
         chosen.needs_more_than_ids = self.needs_more_than_ids
         for position, case in enumerate(self):
             if len(chosen) != limit and (not tags or set(tags) & set(case.tags)):
-                chosen.begin(self._file_of(position))
+                chosen.begin(self.file_of(position))
                 if position in self._numbered:
                     chosen._numbered.add(len(chosen))
                 if position in self.doubtful:
                     chosen.doubtful[len(chosen)] = self.doubtful[position]
                 chosen.add(case.id, self._places[position], self._encoded[position])
         if not len(chosen):
-            raise InputError(f"{self._file_of(0)}: no case has the tag {' or '.join(tags)}; check --tag")
+            raise InputError(f"{self.file_of(0)}: no case has the tag {' or '.join(tags)}; check --tag")
         return chosen
 
-    def _file_of(self, position: int) -> str:
+    def file_of(self, position: int) -> str:
         return next(name for start, name in reversed(self._files) if start <= position)
 
     def begin(self, name: object) -> None:
@@ -138,7 +139,7 @@ class GoldenSet:
             self._files.append((len(self), str(name)))
 
     def place(self, position: int) -> str:
-        name, where = self._file_of(position), self._places[position]
+        name, where = self.file_of(position), self._places[position]
         return f"{name}, line {where}" if isinstance(where, int) else f"{name}, {where}"
 
     def add(self, case_id: str, where: int | str, encoded: bytes) -> None:

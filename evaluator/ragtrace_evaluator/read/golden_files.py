@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -16,6 +17,8 @@ from ragtrace_evaluator.read.results import has_labels, labels_layout, labels_te
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.tables import format_of, json_lines, read_rows
 from ragtrace_evaluator.read.text import counted, normalised
+
+_PEEKED = 200
 
 
 def read_golden(sources: Sequence[Source], reading: Reading, lazily: bool = False) -> GoldenSet:
@@ -64,12 +67,13 @@ def labels_in_results(sources: Sequence[Source], reading: Reading) -> GoldenSet 
     # Reading the same rows as traces is what counts and reports the broken ones.
     quiet = reading.fresh()
     for source in sources:
-        columns = None
-        for where, given in read_rows(source, Columns(RESULTS, source, quiet), quiet):
-            if columns is None:
-                if not has_labels(given, reading):
-                    break
-                columns, outcomes = labels_layout(given, source, reading), results_layout(given, source, quiet)
+        every = read_rows(source, Columns(RESULTS, source, quiet), quiet)
+        # A JSON row may leave out the labels that it does not have.
+        early = list(islice(every, _PEEKED))
+        if (labelled := next((given for _, given in early if has_labels(given, reading)), None)) is None:
+            continue
+        columns, outcomes = labels_layout(labelled, source, reading), results_layout(early[0][1], source, quiet)
+        for where, given in chain(early, every):
             row = columns.widened(given)
             theirs, ours = outcomes.names(row), columns.names(row)
             cells = {key: value for key, value in row.items() if key in ours or key not in theirs}

@@ -51,13 +51,16 @@ class TraceInput:
         first = list(islice(given, _SAMPLED))
         self.given = chain(first, given)
         found = [trace for batch in given_traces(first, quiet) for trace in batch]
-        files = [file for file in self.files if file[1] != "trec"]
-        for file in files[:: len(files) // _SAMPLED_FILES + 1]:
+        for file in self.sampled_files():
             with contextlib.suppress(InputError):
                 found += islice(chain.from_iterable(TraceInput(self.name, [file]).batches(quiet)), _SAMPLED)
         reading.absorb(Reading(seen=quiet.seen))
         reading.paths |= quiet.paths
         return found
+
+    def sampled_files(self) -> list[tuple[Source, str]]:
+        files = [file for file in self.files if file[1] != "trec"]
+        return files[:: len(files) // _SAMPLED_FILES + 1]
 
     def nothing(self) -> InputError:
         return InputError(f"{self.name}: no traces; run the app with ragtrace.configure(traces=...) first")

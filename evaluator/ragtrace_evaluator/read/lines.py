@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import BinaryIO, cast
@@ -55,6 +55,22 @@ class Reading:
         """A column counts as read once any row's reader has a use for it."""
         columns = self.seen.setdefault(source, {})
         columns[header] = columns.get(header) or name
+
+    def use_as_slices(self, names: Collection[str]) -> None:
+        for columns in self.seen.values():
+            columns |= {header: "slice" for header, field in columns.items() if not field and header.strip() in names}
+
+    def used(self) -> dict[str, dict[str, str]]:
+        found = {name: {h: field for h, field in columns.items() if field} for name, columns in self.seen.items()}
+        return {name: columns for name, columns in found.items() if columns}
+
+    def unused(self) -> dict[str, list[str]]:
+        """A column of objects counts as used if a dotted path leads into it."""
+        found = {}
+        for name, columns in self.seen.items():
+            entered = {header.partition(".")[0].lower() for header, field in columns.items() if field and "." in header}
+            found[name] = [header for header, field in columns.items() if not field and header.lower() not in entered]
+        return {name: headers for name, headers in found.items() if headers}
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

@@ -1,6 +1,7 @@
 """Stream trace files into batches of `Trace`."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -18,7 +19,8 @@ from ragtrace_evaluator.read.tables import format_of
 from ragtrace_exporters.contract import BEHAVIORS, SCHEMA_VERSION, Trace
 from ragtrace_exporters.jsontext import as_builtin
 
-_BATCH = 512
+_BATCH, _PEEKED = 512, 50
+_KEYS = frozenset(Trace.__struct_fields__)
 _decode_lines = msgspec.json.Decoder(Trace).decode_lines
 
 
@@ -34,15 +36,36 @@ def kind_of(source: Source, reading: Reading) -> str:
         return "trec"
     if form != "jsonl":
         return "table"
-    try:
-        row = next((parse_object(line, "") for _, line in numbered_lines(source, reading)), {})
-    except InputError:
-        return "lines"
+    rows = _first_rows(source, reading)
+    row = rows[0] if rows else {}
     if "first_failed_stage" in row:
         raise InputError(f"{source}: holds scored cases, not traces; keep reports out of the trace folder")
     if is_feedback(row):
         return "feedback"
+    # A row may leave out the keys that it has no value for.
+    row = row if "schema_version" in row else {key: value for found in reversed(rows) for key, value in found.items()}
     return "table" if is_results_row(row, reading) else "lines"
+
+
+def stray_keys(source: Source, reading: Reading) -> list[dict[str, Any]]:
+    """For lines that ragtrace did not write, note the keys of the first ones. Returns what no trace has of each."""
+    rows = _first_rows(source, reading)
+    if not rows or "schema_version" in rows[0]:
+        return []
+    strays = [{key: value for key, value in row.items() if key not in _KEYS} for row in rows]
+    if any(strays):
+        for key in dict.fromkeys(key for row in rows for key in row):
+            reading.note(str(source), key, key if key in _KEYS else None)
+    return strays if any(strays) else []
+
+
+def _first_rows(source: Source, reading: Reading) -> list[dict[str, Any]]:
+    """Up to the first broken line, which the real reading reports."""
+    rows: list[dict[str, Any]] = []
+    with suppress(InputError):
+        for _, line in islice(numbered_lines(source, reading), _PEEKED):
+            rows.append(parse_object(line, ""))
+    return rows
 
 
 def read_traces(source: Source, kind: str, reading: Reading) -> Iterator[list[Trace]]:
@@ -71,7 +94,7 @@ def clean_block(block: bytes, skim: bool = False) -> list[Trace] | None:
         traces = (SKIM_TRACES.decode_lines if skim else _decode_lines)(block)
     except (ValueError, RecursionError):
         return None
-    if skim and any(trace.query_id is None for trace in traces):
+    if skim and any(trace.query_id is None or trace.query_id == "" for trace in traces):
         return clean_block(block)  # the question joins them
     return None if any(map(_fault, traces)) or may_be_decomposed(block) else traces
 

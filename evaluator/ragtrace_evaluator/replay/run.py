@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.refusal import RefusalReader
+from ragtrace_evaluator.read.columns import require_columns
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Inputs
 from ragtrace_evaluator.read.lines import Reading
@@ -64,6 +65,8 @@ def replay(
     if out.suffix != ".jsonl":
         raise InputError(f"--out {out}: must be a .jsonl file")
     found = _from_golden(inputs.golden(golden)) if golden else _from_traces(inputs, traces, result.not_replayable)
+    if golden:
+        require_columns(inputs.reading)
     inputs.spare(out)
     chosen = list(islice((ask for ask in found if not tags or set(tags) & set(ask.tags)), limit))
     if not chosen:

@@ -12,6 +12,7 @@ from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.read.text import counted, shortened
 from ragtrace_evaluator.report import findings, standings, views
+from ragtrace_evaluator.report.columns import column_notes
 from ragtrace_evaluator.report.escape import one_line
 from ragtrace_evaluator.report.terminal import (
     case_line,
@@ -142,11 +143,8 @@ def _parts(evaluation: Evaluation, named: Collection[str], width: int) -> Iterat
         for part in _config_parts(scored, summary, named, width) if place < MOST_LINES else ():
             part.under = config
             yield part
-    notes = [
-        _line("", f"{name}: read {', '.join(f'{header!r} as {field}' for field, header in columns.items())}", "dim")
-        for name, columns in summary.columns.items()
-    ]
-    yield _Part("column note", notes)
+    notes = column_notes(summary.columns_used, summary.columns_unused, most=4)
+    yield _Part("column note", [_line("", note, "dim") for note in notes])
     if not summary.decision:
         yield warning
 

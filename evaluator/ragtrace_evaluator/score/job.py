@@ -20,6 +20,7 @@ from ragtrace_evaluator.read.inputs import Inputs, TraceInput, Traces
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location, is_url
 from ragtrace_evaluator.report.files import check_formats
+from ragtrace_evaluator.score.columns import settle_columns
 from ragtrace_evaluator.score.options import Options, comma_list
 from ragtrace_evaluator.score.provenance import RunRecorder
 from ragtrace_evaluator.score.scorer import Plan
@@ -41,9 +42,15 @@ class Job(NamedTuple):
     rank_by: Metric | None = None
 
 
-def prepare(traces: Traces, options: Options, keep_times: bool = False, control: str | None = None) -> Job:
-    """`control` is the config id of a baseline that is not paired case by case."""
-    inputs, run = Inputs(options.new_reading()), RunRecorder()
+def prepare(
+    traces: Traces,
+    options: Options,
+    keep_times: bool = False,
+    control: str | None = None,
+    reading: Reading | None = None,
+) -> Job:
+    """`control` is the config id of a baseline that is not paired case by case. `reading` has read other inputs."""
+    inputs, run = Inputs(reading or options.new_reading()), RunRecorder()
     formats = check_formats(comma_list(options.formats))
     gate = None if options.gate is None else _read_gate(options.gate, inputs)
     given, baseline = inputs.traces(traces), _read_baseline(options, inputs)
@@ -56,12 +63,14 @@ def prepare(traces: Traces, options: Options, keep_times: bool = False, control:
     metrics = catalog.select(names, judge._traits.gives if judge else frozenset())
     golden = _read_labels(options, inputs, given, lazily=judge is None or judge._traits.is_lightweight)
     sides = [side for side in (given, baseline) if isinstance(side, TraceInput)]
-    sample = [trace for side in sides for trace in side.sample(inputs.reading)]
+    corpus = None if options.corpus is None else inputs.corpus(options.corpus)
+    baseline_corpus = _read_baseline_corpus(options, inputs, baseline is not None or control is not None)
+    sample = settle_columns(inputs.reading, golden, corpus, sides)
     slices = gate.slices if gate else ()
     plan = Plan(
         metrics,
         golden,
-        None if options.corpus is None else inputs.corpus(options.corpus),
+        corpus,
         _case_rules(options, gate, inputs).learned_from(sample, golden),
         list(dict.fromkeys([*comma_list(options.slice_by), *(group.dimension for group in slices)])),
         keep_details=formats != ["json"],
@@ -70,9 +79,10 @@ def prepare(traces: Traces, options: Options, keep_times: bool = False, control:
         feedback=inputs.feedback,
         judging=_judging(judge, gate, calibrations),
         calibrated=[found.metric for found in calibrations],
-        baseline_corpus=_read_baseline_corpus(options, inputs, baseline is not None or control is not None),
+        baseline_corpus=baseline_corpus,
         baseline_config=baseline if isinstance(baseline, str) else control,
     )
+    inputs.reading.use_as_slices(plan.dimensions)
     if gate is not None:
         _check_must_pass(gate, plan)
     run.hash(inputs.files)

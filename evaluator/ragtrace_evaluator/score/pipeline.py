@@ -10,6 +10,7 @@ from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.judge.base import Judge
 from ragtrace_evaluator.measure.refusal import RefusalPhrases
 from ragtrace_evaluator.read.inputs import Chunks, Golden, TraceInput, Traces
+from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.report.files import write_reports
 from ragtrace_evaluator.score.job import prepare
@@ -82,8 +83,8 @@ def evaluate(
     return evaluate_with(arguments.pop("traces"), Options(**arguments))
 
 
-def evaluate_with(traces: Traces, options: Options) -> Evaluation:
-    job = prepare(traces, options)
+def evaluate_with(traces: Traces, options: Options, reading: Reading | None = None) -> Evaluation:
+    job = prepare(traces, options, reading=reading)
     tables, before = score(job.plan, job.traces, job.reading, job.workers), None
     if isinstance(job.baseline, TraceInput):
         plan = replace(job.plan, all_baseline=True)

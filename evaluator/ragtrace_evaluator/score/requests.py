@@ -13,6 +13,7 @@ from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Chunks, Golden, Inputs, Traces
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.score.columns import settle_columns
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.pipeline import evaluate_with
 from ragtrace_exporters.contract import Trace
@@ -27,8 +28,8 @@ def joined_cases(
     inputs = Inputs(reading)
     given = inputs.traces(traces)
     labels = golden if isinstance(golden, GoldenSet) else inputs.golden(golden) if golden else inputs.labels_of(given)
-    rules = CaseRules().learned_from(given.sample(reading), labels)
-    joiner = Joiner(inputs.corpus(corpus) if corpus else None, rules)
+    chunks = inputs.corpus(corpus) if corpus else None
+    joiner = Joiner(chunks, CaseRules().learned_from(settle_columns(reading, labels, chunks, [given]), labels))
     if out is not None:
         inputs.spare(out)
     for batch in given.batches(reading):
@@ -54,5 +55,5 @@ def find_cases(traces: Traces, wanted: str | None, options: Options) -> list[Cas
     results: list[CaseResult] = []
     for trace, golden in found:
         trace.query_id = golden.id if golden else trace.query_id
-        results += evaluate_with([trace], replace(options, golden=golden and [golden])).cases()
+        results += evaluate_with([trace], replace(options, golden=golden and [golden], columns=None)).cases()
     return results

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -57,12 +58,20 @@ class Plan:
     """The config, among the traces, that is the baseline."""
     all_baseline: bool = False
 
-    @property
+    @cached_property
     def skims(self) -> bool:
         """Whether only ids are needed, so that the rest of each line can stay undecoded."""
         by_text = self.golden is not None and (self.golden.needs_more_than_ids or self.golden.ids_are_rows)
         ranking_only = all(metric.layer == "ranking" for metric in self.metrics)
-        return ranking_only and not (self.keep_details or self.dimensions or by_text or self.rules.ids_name_documents)
+        if not ranking_only or self.keep_details or self.dimensions or by_text or self.rules.ids_name_documents:
+            return False
+        corpora = [corpus for corpus in (self.corpus, self.baseline_corpus) if corpus is not None]
+        if self.golden is None or not corpora:
+            return True
+        # An id that is no chunk of the corpus may be one of its documents, which a chunk's source would tell.
+        cases = (self.golden.case(position, skim=True) for position in range(len(self.golden)))
+        names = {name for case in cases for name in (*case.expected_chunk_ids, *(case.relevance or ()))}
+        return all(names <= corpus.chunks.keys() for corpus in corpora)
 
     @property
     def can_be_shared(self) -> bool:

@@ -73,6 +73,8 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
         judge_cost=JudgeCost(spending.calls, spending.cached, spending.cost_usd) if spending else None,
         skipped_lines=reading.skipped,
         columns=reading.chosen,
+        columns_used=reading.used(),
+        columns_unused=reading.unused(),
     )
     if len(configs) > 1 or (job.rank_by and baseline):
         overall.ranking = rank(list(configs.values()), baseline, job.rank_by)
