@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from ragtrace_evaluator.read.columns import key_of
 from ragtrace_evaluator.read.text import shortened
 
+_LONGEST_PATH = 40
+
 
 def column_notes(
     used: Mapping[str, Mapping[str, str]], unused: Mapping[str, Sequence[str]], most: int | None = None
@@ -17,7 +19,8 @@ def column_notes(
         read = [*renamed, *(field for header, field in fields.items() if key_of(header) == field)]
         left = [repr(shortened(header, 60 if most is None else 30)) for header in unused.get(name, ())]
         parts = [f"{verb} {_listed(names, most)}" for verb, names in (("read", read), ("not read:", left)) if names]
-        notes.append(f"{name}: {'; '.join(parts)}")
+        shown = name if most is None or len(name) <= _LONGEST_PATH else f"…{name[1 - _LONGEST_PATH :]}"
+        notes.append(f"{shown}: {'; '.join(parts)}")
     return notes
 
 

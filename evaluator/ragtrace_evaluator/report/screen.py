@@ -144,7 +144,7 @@ def _parts(evaluation: Evaluation, named: Collection[str], width: int) -> Iterat
             part.under = config
             yield part
     notes = column_notes(summary.columns_used, summary.columns_unused, most=4)
-    yield _Part("column note", [_line("", note, "dim") for note in notes])
+    yield _Part("column note", [Text(one_line(note), "dim") for note in notes])
     if not summary.decision:
         yield warning
 
