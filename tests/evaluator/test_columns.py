@@ -152,7 +152,7 @@ def test_an_unread_column_of_labels_gets_the_flag_that_maps_it(labels, flag, whe
 
 def test_other_columns_get_no_such_warning():
     traces = [{"query_id": n, "retrieved_chunks": [1, 2, n + 10]} for n in range(20)]
-    cases = [{"id": n, "hops": n % 2 + 1, "author": "bot", "picks": [n + 10]} for n in range(20)]
+    cases = [{"id": n, "hops": n % 2 + 1, "author": "bot", "picks": [n + 10], "negatives": [n + 10]} for n in range(20)]
     hints = [text for text in evaluate(traces, golden=cases).summary.warnings if "give --column" in text]
     assert [text.rpartition("=")[2] for text in hints] == ["picks"]
 

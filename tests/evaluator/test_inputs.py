@@ -230,7 +230,7 @@ def test_reference_texts_survive_rechunking():
     assert (found["recall@5"], found["mrr@5"]) == (0.5, pytest.approx(1 / 3))
     without_text = evaluate([trace], golden=golden)
     assert without_text.metrics()["recall@5"] is None
-    assert "--corpus" in without_text.summary.warnings[0]
+    assert any("--corpus" in text for text in without_text.summary.warnings)
 
 
 def test_who_wrote_a_case_tells_whether_it_is_validated():

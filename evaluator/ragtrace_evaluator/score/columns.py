@@ -1,11 +1,12 @@
 """Hold the files' columns against the chunks: settle what only those can tell, and say what was left unread."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 from ragtrace_evaluator.measure.unread_labels import KnownChunks, Sampled, label_hints
-from ragtrace_evaluator.read.columns import require_columns
+from ragtrace_evaluator.read.columns import key_of, require_columns
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import TraceInput
@@ -15,6 +16,8 @@ from ragtrace_evaluator.read.traces import stray_keys
 from ragtrace_exporters.contract import Trace
 
 _SAMPLED = 100
+_NOT_REQUIRED = re.compile(r"forbid|denied|negative|(?:^|_)negs?(?:_|$)|distract|irrelevant|wrong|incorrect")
+"""Such a column holds chunks too, but to map it as evidence would turn its meaning around."""
 
 
 def settle_columns(
@@ -61,5 +64,7 @@ def _unread_values(
     unused = {header.strip() for header in reading.unused().get(source, ())}
     for key in islice(dict.fromkeys(key for row, _ in rows for key in row), _SAMPLED):
         column = key if key in seen or nest is None else f"{nest}.{key}"
+        if _NOT_REQUIRED.search(key_of(key)):
+            continue
         if column in unused or seen.get(column) == "source" or (column != key and column not in seen):
             yield column, [(row[key], trace) for row, trace in rows if key in row]
