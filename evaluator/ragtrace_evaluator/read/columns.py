@@ -5,7 +5,7 @@ import re
 from collections.abc import Container, Iterable, Iterator, Mapping
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read import cells
@@ -93,6 +93,10 @@ class Columns:
         self.of_results = of_results
         self._known: dict[tuple[Any, ...], dict[Any, str]] = {}
         self._paths = {wanted: wanted.split(".") for wanted in reading.columns.values() if "." in wanted}
+
+    @property
+    def role(self) -> Literal["golden", "results", "corpus"]:
+        return "results" if "answer" in self._layout else "corpus" if "text" in self._layout else "golden"
 
     def recognise(self, headers: Iterable[Any]) -> dict[Any, str]:
         """Header to field. A dotted path stands as a header of its own."""

@@ -15,7 +15,7 @@ from ragtrace_evaluator.read.layouts import GOLDEN, RESULTS
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.results import has_labels, labels_layout, labels_text, results_layout
 from ragtrace_evaluator.read.sources import Source
-from ragtrace_evaluator.read.tables import format_of, json_lines, read_rows
+from ragtrace_evaluator.read.tables import BINARY, format_of, json_lines, read_rows
 from ragtrace_evaluator.read.text import counted, normalised
 
 _PEEKED = 200
@@ -26,7 +26,7 @@ def read_golden(sources: Sequence[Source], reading: Reading, lazily: bool = Fals
     for source in sources:
         golden.begin(source)
         columns, form = Columns(GOLDEN, source, reading), format_of(source, reading)
-        if form != "xlsx" and trec.is_qrels(head(source, reading)):
+        if form not in BINARY and trec.is_qrels(head(source, reading)):
             golden.is_trec = True
             for topic, grades in trec.read_qrels(source, reading).items():
                 golden.add_row({"id": topic, "relevance": grades}, f"topic {topic}", columns)

@@ -1,31 +1,41 @@
-"""Rows from JSONL, JSON, YAML, CSV, TSV and Excel files."""
+"""Rows from JSONL, JSON, YAML, CSV, TSV, Excel and Parquet files."""
 
 import csv
 import io
 import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.read.cells import Cell, CommaCell
 from ragtrace_evaluator.read.columns import Columns, key_of
+from ragtrace_evaluator.read.formats import as_ordinary, format_for
+from ragtrace_evaluator.read.formats.base import File
 from ragtrace_evaluator.read.lines import MAX_LINE_BYTES, Reading, as_utf8, blocks, head
-from ragtrace_evaluator.read.rows import composed, parse_json, parse_object
+from ragtrace_evaluator.read.parquet import parquet_rows
+from ragtrace_evaluator.read.rows import composed, numbered_lines, parse_json, parse_object
 from ragtrace_evaluator.read.sources import Source
 
 Rows = Iterator[tuple[str, dict[Any, Any]]]
 """Each with its place in the file, such as "line 3"."""
 
-SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".xlsx", ".yaml", ".yml")
+SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".xlsx", ".yaml", ".yml", ".parquet")
+BINARY = ("xlsx", "parquet")
 _HEADER_WITHIN = 20
 
 
 def format_of(source: Source, reading: Reading) -> str:
-    """By content where that tells, since files are often misnamed and standard input has no name."""
+    """By content where that tells, since files are often misnamed and standard input has no name.
+
+    `foreign` is JSONL in another tool's format, whose lines cannot be taken as they stand.
+    """
     with source.unpacked() as file:
-        if file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        if (mark := file.read(5))[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             return "xlsx"
+    if mark.startswith(b"PAR1") and (mark == b"PAR1\x15" or source.suffix == ".parquet"):
+        return "parquet"
     if source.suffix in (".yaml", ".yml"):
         return "yaml"
     start = head(source, reading)
@@ -38,13 +48,25 @@ def format_of(source: Source, reading: Reading) -> str:
             and not rest.startswith(b"{")
             and (first.strip() == b"{" or source.suffix == ".json")
         )
-        return "json" if indented or (source.suffix == ".json" and not rest.strip()) else "jsonl"
+        if indented or (source.suffix == ".json" and not rest.strip()):
+            return "json"
+        with suppress(InputError):
+            if format_for(parse_object(next(numbered_lines(source, reading))[1], "")):
+                return "foreign"
+        return "jsonl"
     return "jsonl" if not start or source.suffix in (".jsonl", ".ndjson") else "csv"
 
 
 def read_rows(source: Source, columns: Columns, reading: Reading) -> Rows:
+    """With the names and shapes of an ordinary table, whichever tool wrote the file."""
+    return as_ordinary(_as_written(source, columns, reading), File(source, reading, columns.role))
+
+
+def _as_written(source: Source, columns: Columns, reading: Reading) -> Rows:
     kind = format_of(source, reading)
-    if kind == "jsonl":
+    if kind == "parquet":
+        return parquet_rows(source)
+    if kind in ("jsonl", "foreign"):
         return (row for first, block in blocks(source, reading) for row in json_lines(block, source, first, reading))
     if kind == "csv":
         return _delimited(source, columns, reading)
@@ -69,10 +91,10 @@ def json_lines(block: bytes, source: Source, first: int, reading: Reading) -> Ro
 
 def _records(content: Any, source: Source, columns: Columns) -> Rows:
     """A list of records, an object that holds one, an object of equally long columns, or one record."""
-    if isinstance(content, dict):
+    if isinstance(content, dict) and (_is_columns(content) or not format_for(content)):
         lists = [value for value in content.values() if isinstance(value, list)]
         known = set(columns.recognise(content).values())
-        if "question" in known and len(lists) == len(content) and len(set(map(len, lists))) == 1:
+        if "question" in known and _is_columns(content):
             content = [dict(zip(content, values, strict=True)) for values in zip(*lists, strict=True)]
         elif not known & {"question", "answer", "text", "query_id", "trace_id"}:
             content = next((found for found in lists if found and isinstance(found[0], dict)), [content])
@@ -82,6 +104,14 @@ def _records(content: Any, source: Source, columns: Columns) -> Rows:
         if not isinstance(record, dict):
             raise InputError(f"{source}, record {number}: expected a list of records, each with named fields")
         yield f"record {number}", record
+
+
+def _is_columns(content: dict[Any, Any]) -> bool:
+    """Equally long lists, of which one at least is of plain values."""
+    values = list(content.values())
+    if not all(isinstance(value, list) for value in values) or len(set(map(len, values))) != 1:
+        return False
+    return not all(value and isinstance(value[0], dict) for value in values)
 
 
 def _delimited(source: Source, columns: Columns, reading: Reading) -> Rows:

@@ -15,7 +15,7 @@ from ragtrace_evaluator.read.results import is_results_row, result_rows
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, numbered_lines, objects_in, parse_object
 from ragtrace_evaluator.read.skim import SKIM_TRACES
 from ragtrace_evaluator.read.sources import Source
-from ragtrace_evaluator.read.tables import format_of
+from ragtrace_evaluator.read.tables import BINARY, format_of
 from ragtrace_exporters.contract import BEHAVIORS, SCHEMA_VERSION, Trace
 from ragtrace_exporters.jsontext import as_builtin
 
@@ -29,7 +29,7 @@ def kind_of(source: Source, reading: Reading) -> str:
     if source.suffix in (".pb", ".binpb", ".protobuf", ".bin"):
         return "spans"
     form = format_of(source, reading)
-    start = b"" if form == "xlsx" else head(source, reading)
+    start = b"" if form in BINARY else head(source, reading)
     if b"".join(start[:80].split()).startswith((b'{"resourceSpans"', b'{"resource_spans"')):
         return "spans"
     if trec.is_run(start):
