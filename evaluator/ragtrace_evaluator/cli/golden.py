@@ -1,11 +1,13 @@
 """check and schema."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 from ragtrace_evaluator.cli.base import PATH, print_reading
 from ragtrace_evaluator.cli.options import corpus_option, reading_options, take_reading
+from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.report.escape import one_line
 
 
@@ -14,8 +16,16 @@ from ragtrace_evaluator.report.escape import one_line
 @corpus_option
 @click.option("--strict", is_flag=True, help="Exit 1 on warnings too.")
 @click.option("--verbose", is_flag=True, help="List every problem, and not one line for each kind.")
+@click.option(
+    "--to-quotes",
+    type=PATH,
+    metavar="OUT",
+    help="Write the set to this .jsonl file, with chunk ids turned into quotes from --corpus.",
+)
 @reading_options
-def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, verbose: bool, **options: Any) -> None:
+def check(
+    golden: str, corpus: tuple[str, ...] | None, strict: bool, verbose: bool, to_quotes: str | None, **options: Any
+) -> None:
     """Validate a golden set, and show what it covers.
 
     Exits 1 when a case is wrong, and 2 when the file cannot be read.
@@ -25,6 +35,7 @@ def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, verbose: bo
       ragtrace check golden.jsonl --corpus corpus.jsonl
     """
     from ragtrace_evaluator.golden.check import check_golden
+    from ragtrace_evaluator.golden.to_quotes import write_as_quotes
     from ragtrace_evaluator.read.inputs import Inputs
     from ragtrace_evaluator.read.text import counted
     from ragtrace_evaluator.report.problems import summed_up
@@ -35,13 +46,20 @@ def check(golden: str, corpus: tuple[str, ...] | None, strict: bool, verbose: bo
     cases = inputs.golden(golden)
     chunks = None if corpus is None else inputs.corpus(corpus)
     settle_columns(inputs.reading, cases, chunks)
-    problems, coverage = check_golden(cases, chunks)
     print_reading(inputs.reading)
-    rows = [
-        (group.name, str(count), str(group.suggested), "" if count >= group.suggested else "thin" if count else "none")
-        for group, count in coverage.items()
-    ]
-    new_console().print(text_table(("group", "cases", "suggested", "note"), rows), "")
+    if to_quotes is None:
+        problems, coverage = check_golden(cases, chunks)
+        rows = [
+            (group.name, str(n), str(group.suggested), "" if n >= group.suggested else "thin" if n else "none")
+            for group, n in coverage.items()
+        ]
+        new_console().print(text_table(("group", "cases", "suggested", "note"), rows), "")
+    elif chunks is None:
+        raise InputError("--to-quotes needs the corpus that the labels were written for; give it as --corpus")
+    else:
+        inputs.spare(Path(to_quotes), "--to-quotes")
+        quotes, problems = write_as_quotes(cases, inputs.files[0][1], chunks, Path(to_quotes), inputs.reading)
+        click.echo(f"Wrote {one_line(to_quotes)}: {counted(quotes, 'chunk id')} turned into quotes.")
     listed = 0
     for level, is_error in (("warning", False), ("error", True)):
         messages = [problem.message for problem in problems if problem.is_error == is_error]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ragtrace_evaluator.decide.table import Mask, Rows, Table
+from ragtrace_evaluator.decide.void_labels import rests_on_labels
 from ragtrace_evaluator.diagnose.stages import MISSING
 from ragtrace_evaluator.measure import footing
 from ragtrace_evaluator.measure.metric import MIN_COVERAGE, Metric
@@ -25,6 +26,8 @@ class Obstacle(NamedTuple):
     """The change itself may have caused the obstacle, so these are the very cases that it may have broken."""
     bars_all: bool = False
     """Even latency and cost cannot be compared."""
+    bars_only_labels: bool = False
+    """What needs no label, such as faithfulness, can still be compared."""
 
 
 class Fairness:
@@ -41,7 +44,8 @@ class Fairness:
     def warnings(self) -> Iterator[str]:
         for obstacle in self.obstacles:
             count = f"{obstacle.units.sum():,} of {counted(self._size, 'case')}"
-            yield f"{count} could not be compared: {obstacle.why}"
+            if not obstacle.bars_only_labels:  # said of the candidate itself
+                yield f"{count} could not be compared: {obstacle.why}"
         baseline, unit = self._sides[0]
         broke = np.array(baseline.failed, dtype=bool) & (baseline.stages != MISSING) & (unit >= 0)
         if broke.sum() > (1 - MIN_COVERAGE) * (unit >= 0).sum():
@@ -73,9 +77,12 @@ class Fairness:
         return f"may have got worse than is allowed, counting {count} that could not be compared: {why}"
 
     def _find(self) -> Iterator[Obstacle]:
-        (baseline, old_unit), _ = self._sides
+        (baseline, old_unit), (candidate, new_unit) = self._sides
         ran = np.bincount(old_unit[(old_unit >= 0) & (baseline.stages != MISSING)], minlength=self._size) > 0
         yield Obstacle(~ran, "the baseline has no trace; run it on all cases", may_hide_loss=False, bars_all=True)
+
+        void = np.isin(np.arange(self._size), new_unit[candidate.void])
+        yield Obstacle(void, candidate.why_void, bars_only_labels=True)
 
         foreign = self._foreign(int(ran.sum()))
         yield Obstacle(foreign, _mismatch(baseline))
@@ -88,10 +95,10 @@ class Fairness:
             (self._highest(0, footing.LIVE_LABELS) == 0) & (self._highest(1, footing.LIVE_LABELS) > 0)
         )
         why = "labels are gone from only one of --corpus and --baseline-corpus; label these cases with reference_texts"
-        yield Obstacle(one_sided & ~foreign, why)
+        yield Obstacle(one_sided & ~foreign & ~void, why)
 
         old, new = (np.isinf(self._highest(side, "pass_rate")) for side in (0, 1))
-        rest = ran & ~foreign & ~reworded & ~one_sided
+        rest = ran & ~foreign & ~reworded & ~one_sided & ~void
         why = (
             "the baseline's traces lack the chunks or text that the labels need; record them, or give --baseline-corpus"
         )
@@ -120,7 +127,8 @@ class Fairness:
         return self._highest(1, footing.LIVE_LABELS) < self._highest(0, footing.LIVE_LABELS)
 
     def _against(self, metric: Metric) -> list[Obstacle]:
-        return [obstacle for obstacle in self.obstacles if obstacle.bars_all or _needs_evidence(metric)]
+        found = (obstacle for obstacle in self.obstacles if rests_on_labels(metric) or not obstacle.bars_only_labels)
+        return [obstacle for obstacle in found if obstacle.bars_all or _needs_evidence(metric)]
 
     def _any(self, obstacles: list[Obstacle]) -> Mask:
         found = np.zeros(self._size, dtype=bool)

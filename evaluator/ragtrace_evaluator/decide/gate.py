@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from msgspec.structs import replace
 
-from ragtrace_evaluator.decide import unused_labels
+from ragtrace_evaluator.decide import unused_labels, void_labels
 from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.compare import ALPHA, Pairing
 from ragtrace_evaluator.decide.noise import Breach, weigh_regression, weigh_threshold
@@ -73,12 +73,14 @@ def _check(
         unmeasured = f"{subject} says too little: only {ran:.0%} of the cases have a trace"
     if unused := unused_labels.objection(rule, table, rows, pairing):
         unmeasured = f"{subject} {unused}"
+    if void := void_labels.objection(metric, table, rows, floor - _ROUNDING):
+        unmeasured = f"{subject} {void}"
 
     # Missing data is no noise, and that includes the zeros of cases without a trace.
     confidence = rule.confidence if not unmeasured and _share_traced(table, rows) >= fewest_run else None
 
     def result(text: str, fault: str | None, fine: str, value: float | None, breach: Breach | None) -> RuleResult:
-        message, unsure = fault or unmeasured, breach is not None and breach.needed is not None
+        message, unsure = unmeasured if void else fault or unmeasured, breach is not None and breach.needed is not None
         text, critical = f"{subject} {text}", rule.critical and not unsure
         return RuleResult(text, not message, critical, message or fine, metric.name, where, value, inconclusive=unsure)
 
@@ -158,6 +160,8 @@ def _must_pass(name: str, position: int, table: Table) -> RuleResult:
     outcome = "passes" if stage == PASS else f"must pass, and fails at {STAGES[stage]}"
     if stage == PASS and np.isinf(table.column("pass_rate")[table.cases == position]).any():
         outcome = "must pass, and could not be checked: its labels are gone, or its trace is empty"
-    if stage == PASS and (unchecked := unused_labels.unchecked_case(table, position)):
+    if stage == PASS and position in table.cases[table.void]:
+        outcome = f"must pass, and could not be checked: {table.why_void}"
+    elif stage == PASS and (unchecked := unused_labels.unchecked_case(table, position)):
         outcome = f"must pass, and {unchecked}"
     return RuleResult(f"case {name} passes", outcome == "passes", True, f"case {name} {outcome}")

@@ -16,6 +16,8 @@ _IF_NEVER_FOUND = {
 
 def warnings_about_labels(table: Table) -> Iterator[str]:
     tallies = table.tallies
+    if len(table.void):
+        yield f"{counted(len(set(table.cases[table.void])), 'case')} could not be checked: {table.why_void}"
     if unread := tallies["lacks_text"] + tallies["partly_unread"]:
         yield (
             f"{counted(unread, 'case')} could not be ranked: the chunks lack the text, source or page that the labels "

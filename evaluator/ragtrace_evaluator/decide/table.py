@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ragtrace_evaluator.decide.spool import Spool
-from ragtrace_evaluator.diagnose.outcome import FAILED
+from ragtrace_evaluator.diagnose.outcome import FAILED, UNCHECKED
 from ragtrace_evaluator.diagnose.result import Blame, CaseResult, explain_regression
 from ragtrace_evaluator.diagnose.route import Route
 from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.measure.chunk_texts import ChunkTexts
 from ragtrace_evaluator.measure.depths import EvidenceDepths
 from ragtrace_evaluator.measure.metric import UNKNOWN
 from ragtrace_evaluator.measure.ranking import Column
@@ -68,6 +69,10 @@ class Table:
         self.routes = Spool(Route)
         """Kept only for a comparison, as `identities` are."""
         self.depths = EvidenceDepths()
+        self.texts = ChunkTexts()
+        self.void: Rows = np.empty(0, dtype=np.intp)
+        """The rows whose id labels are void."""
+        self.why_void = ""
         self.blames: dict[int, Blame] = {}
         # A batch in which a metric never applies is not stored, so unlabelled traffic costs no label columns.
         self._parts: dict[str, list[tuple[int, Column | _Same]]] = {}
@@ -86,6 +91,7 @@ class Table:
         for name, parts in other._parts.items():
             self._parts.setdefault(name, []).extend((self.size + start, part) for start, part in parts)
         self.depths.join(other.depths, self.size)
+        self.texts.join(other.texts)
         self.routes.join(other.routes)
         self.size += other.size
         self.case += other.case
@@ -153,6 +159,12 @@ class Table:
         self.overwrite("pass_rate", rows, 0)
         self.overwrite("failed_case_rate", rows, 1)
 
+    def acquit(self, rows: Rows) -> None:
+        """For rows that passed or failed on labels which turn out to be void."""
+        self.stages[rows], self.outcomes[rows] = PASS, UNCHECKED
+        for name in ("pass_rate", "failed_case_rate"):
+            self.overwrite(name, rows, UNKNOWN)
+
     def blame(self, row: int, blame: Blame) -> None:
         self.blames[row] = blame
         if blame.stage in STAGES:
@@ -161,6 +173,9 @@ class Table:
     def result(self, row: int) -> CaseResult:
         """The row's details, with what a comparison has found since."""
         case = self.details[row]
+        if len(self.void) and self.stage[row] == PASS and row in self.void:
+            case.first_failed_stage, case.evidence, case.root_cause, case.try_first = "pass", None, None, None
+            case.warnings = [self.why_void, *(case.warnings or ())]
         if row in self.blames:
             explain_regression(case, self.blames[row])
         return case

@@ -69,6 +69,9 @@ def what_if(table: Table, pairing: Pairing | None) -> WhatIf | None:
     if AS_IS not in coverage.orders:
         return None
     ranked, sizes = coverage.rows(AS_IS), table.depths.context_sizes
+    ranked = ranked & ~np.isin(np.arange(table.size), table.void)
+    if not ranked.any():
+        return None
     # Each golden case counts once, however often it ran.
     weights = ranked / np.bincount(table.cases + 1, ranked).clip(min=1)[table.cases + 1]
     usual = max(sizes, key=lambda size: (sizes[size], size), default=None)

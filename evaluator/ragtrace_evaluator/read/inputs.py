@@ -78,9 +78,9 @@ class Inputs:
         self.files += [(role, source) for source in found]
         return found
 
-    def spare(self, out: Path) -> None:
+    def spare(self, out: Path, flag: str = "--out") -> None:
         if any(not source.is_remote and source.resolve() == out.resolve() for _, source in self.files):
-            raise InputError(f"--out {out}: is one of the inputs; choose another")
+            raise InputError(f"{flag} {out}: is one of the inputs; choose another")
 
     def golden(self, given: Golden, lazily: bool = False) -> GoldenSet:
         if isinstance(given, str | os.PathLike):

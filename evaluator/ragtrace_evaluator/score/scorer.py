@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -58,20 +57,19 @@ class Plan:
     """The config, among the traces, that is the baseline."""
     all_baseline: bool = False
 
-    @cached_property
+    @property
+    def checks_texts(self) -> bool:
+        """Whether a corpus or a baseline can show that the chunks changed under their ids."""
+        return self.corpus is not None or self.keep_identities or self.baseline_config is not None
+
+    @property
     def skims(self) -> bool:
         """Whether only ids are needed, so that the rest of each line can stay undecoded."""
         by_text = self.golden is not None and (self.golden.needs_more_than_ids or self.golden.ids_are_rows)
         ranking_only = all(metric.layer == "ranking" for metric in self.metrics)
-        if not ranking_only or self.keep_details or self.dimensions or by_text or self.rules.ids_name_documents:
-            return False
-        corpora = [corpus for corpus in (self.corpus, self.baseline_corpus) if corpus is not None]
-        if self.golden is None or not corpora:
-            return True
-        # An id that is no chunk of the corpus may be one of its documents, which a chunk's source would tell.
-        cases = (self.golden.case(position, skim=True) for position in range(len(self.golden)))
-        names = {name for case in cases for name in (*case.expected_chunk_ids, *(case.relevance or ()))}
-        return all(names <= corpus.chunks.keys() for corpus in corpora)
+        return ranking_only and not (
+            self.checks_texts or self.keep_details or self.dimensions or by_text or self.rules.ids_name_documents
+        )
 
     @property
     def can_be_shared(self) -> bool:
@@ -191,6 +189,9 @@ class Scorer:
         if plan.keep_identities:
             table.identities += map(_identity, cases)
             table.routes.extend(map(route_of, cases))
+        # Between configs alone, the first rows are enough to show re-chunking.
+        if plan.golden is not None and not self._skims and (plan.checks_texts or table.size < _ROWS_AT_ONCE):
+            table.texts.add(cases)
         tally_cases(table, cases)
         if len(table.case) - table.size >= _ROWS_AT_ONCE:
             self._flush(table)

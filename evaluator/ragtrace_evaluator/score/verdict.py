@@ -11,6 +11,7 @@ from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.standings import rank
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
 from ragtrace_evaluator.decide.table import Table
+from ragtrace_evaluator.decide.void_labels import void_changed_ids
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
 from ragtrace_evaluator.decide.what_if import what_if
 from ragtrace_evaluator.read.text import counted
@@ -27,6 +28,9 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
 
     if plan.corpus is not None and not plan.corpus.has_access_rules and "acl_leak_count" in _ruled(job.gate):
         warnings.append("the corpus has no tenant_id, acl_roles or permitted, so every chunk counts as open to all")
+
+    if plan.golden is not None:
+        void_changed_ids(tables, before, plan.golden, (plan.corpus, plan.baseline_corpus), plan.metrics)
 
     def scored(table: Table, pairing: Pairing | None = None) -> ScoredConfig:
         metrics = shown_metrics(table, plan.metrics, job.named_metrics)
