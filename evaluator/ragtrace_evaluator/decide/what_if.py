@@ -68,13 +68,12 @@ def what_if(table: Table, pairing: Pairing | None) -> WhatIf | None:
     coverage = _Coverage(table)
     if AS_IS not in coverage.orders:
         return None
-    ranked, sizes = coverage.rows(AS_IS), table.depths.context_sizes
-    ranked = ranked & ~np.isin(np.arange(table.size), table.void)
+    ranked = coverage.rows(AS_IS) & ~np.isin(np.arange(table.size), table.void)
     if not ranked.any():
         return None
     # Each golden case counts once, however often it ran.
     weights = ranked / np.bincount(table.cases + 1, ranked).clip(min=1)[table.cases + 1]
-    usual = max(sizes, key=lambda size: (sizes[size], size), default=None)
+    usual = _usual_size(table, np.ones(table.size, dtype=bool))
     longest = min(max(coverage.deepest(), usual or 0, _SIZES[0]), _SIZES[1])
 
     curves = [
@@ -91,13 +90,17 @@ def what_if(table: Table, pairing: Pairing | None) -> WhatIf | None:
     if usual is not None and (known := ranked & coverage.rows(CONTEXT)).any():
         now, served = coverage.at(CONTEXT, 1e9), coverage.arrives(CONTEXT, 1e9)
         found.recall = float(np.average(now, weights=weights * known))
-        found.best = _best(table, pairing, coverage, known & served, known & ~served, usual)
+        found.best = _best(table, pairing, coverage, known & served, known & ~served)
     return found
 
 
-def _best(
-    table: Table, pairing: Pairing | None, coverage: _Coverage, served: Mask, lacking: Mask, usual: int
-) -> str | None:
+def _usual_size(table: Table, rows: Mask) -> int | None:
+    """The commonest size of these rows' contexts, and the larger of two that are as common."""
+    counts = np.bincount(np.asarray(table.depths.context_sizes)[rows[np.asarray(table.depths.context_rows)]])
+    return int(np.flatnonzero(counts == counts.max())[-1]) if len(counts) else None
+
+
+def _best(table: Table, pairing: Pairing | None, coverage: _Coverage, served: Mask, lacking: Mask) -> str | None:
     def cases(rows: Mask) -> int:
         return len(np.unique(table.cases[rows]))
 
@@ -109,6 +112,8 @@ def _best(
             lacking & pairing.regressed_rows,
             f"the {counted(cases(pairing.regressed_rows), 'regressed case')}",
         )
+    # Under a token budget or a score cut-off, the cases in question may have had a smaller context than most.
+    usual = _usual_size(table, wanted) or 0
     before = max(pairing.baseline.depths.context_sizes, default=0) if pairing else 0
     larger = range(usual + 1, max(2 * usual, usual + 4, before) + 1)
 
@@ -125,7 +130,10 @@ def _best(
     # Of equally good choices the first is kept: it has the smallest context.
     best = max(single or helpful(others, larger), key=lambda choice: choice.gained - choice.lost, default=None)
     if best is None:
-        tried = f"A context of up to {larger[-1]} chunks would not help" + ", nor would another order" * bool(others)
+        tried = f"A context of up to {larger[-1]} chunks would not help"
+        if table.depths.unreadable - {AS_IS, CONTEXT}:
+            return f"{tried}; other orders could not be checked, since their chunks lack text or source: give --corpus"
+        tried += ", nor would another order" * bool(others)
         return f"{tried}; retrieval must find the missing evidence, or rank it higher"
     change = _WORDS[best.order.kind][1].format(best.order.lane)
     if best.size != usual:

@@ -40,6 +40,7 @@ def investigate(old: Route, new: Route, failed_at: str, changes: Changes) -> Fin
     """`old` is a run of the case that passed, and `new` one that failed."""
     if failed_at in REQUEST_STAGES:
         return Finding([Suspect(failed_at, failed_at, "")])
+    old = old.in_ids_of(new)
     found = (
         _retrieval_change(old, new, changes),
         _rerank_change(old, new, changes),
@@ -86,11 +87,22 @@ def _rerank_change(old: Route, new: Route, changes: Changes) -> Suspect | None:
     if same_chunks(old.reranked, new.reranked):
         return None
     if not old.reranked or not new.reranked:
+        if _may_be_untraced(*((new, old) if old.reranked else (old, new))):
+            return None
         return Suspect("rerank", "reranker", "the reranker " + ("did not run" if old.reranked else "is new"))
     is_proven = reranker_had_same_input(old, new) or changes.rerank
     before, now = old.reranked.ids, new.reranked.ids
     what = f"kept {len(now)} chunks instead of {len(before)}" if _is_cut(before, now) else "gave another order"
     return None if is_proven is False else Suspect("rerank", "reranker", f"the reranker {what}", bool(is_proven))
+
+
+def _may_be_untraced(without: Route, other: Route) -> bool:
+    """A trace with no reranked list shows that no reranker ran only if its context comes from retrieval's order."""
+    if not without.retrieved:
+        return True
+    taken = without.context.ids if without.context else []
+    follows_reranker = other.reranked is not None and taken == other.reranked.ids[: len(taken)]
+    return follows_reranker and taken != without.retrieved.ids[: len(taken)]
 
 
 def _context_change(old: Route, new: Route, changes: Changes) -> Suspect | None:
@@ -122,7 +134,7 @@ def _evidence_lost(old: Route, new: Route, needs: Needs, suspects: list[Suspect]
     rooms = _rooms(old, new, changes)
     menders = [s for s in suspects if all(_would_keep(s.stage, old, new, pair, rooms, changes) for pair in needs)]
     if sure := [suspect for suspect in menders if suspect.is_proven]:
-        return Finding(sure, story)
+        return Finding(sure, story, doubt=_doubt_after_rechunking(old, new, lost, sure, changes))
     harmful = [s for s in proven if any(_did_harm(s.stage, old, new, *pair, rooms) for pair in lost)]
     if harmful or (proven and not menders):
         return Finding(harmful or proven[:1], story, jointly=True)
@@ -130,6 +142,14 @@ def _evidence_lost(old: Route, new: Route, needs: Needs, suspects: list[Suspect]
         return Finding(menders[:1], story, doubt="its input changed as well; record its version to settle that")
     doubt = "the traces do not record what each stage returned; trace retrieval and reranking to settle it"
     return Finding([Suspect(UNKNOWN_STAGE, UNKNOWN_STAGE, "")], story, doubt=doubt)
+
+
+def _doubt_after_rechunking(old: Route, new: Route, lost: Needs, sure: list[Suspect], changes: Changes) -> str | None:
+    only_retrieval = all(suspect.stage == "retrieval" for suspect in sure)
+    sank_later = new.reranked and all(now.retrieved <= before.retrieved for before, now in lost)
+    if only_retrieval and sank_later and changes.rerank is not False and not old.shares_ids_with(new):
+        return "the runs share no chunk, and the reranker may have changed too; record its version to settle that"
+    return None
 
 
 def _rooms(old: Route, new: Route, changes: Changes) -> tuple[float, float]:
@@ -155,6 +175,9 @@ def _would_keep(
         depth = before.retrieved
     elif now.retrieved == math.inf:
         depth = old.ranked_depth(before)
+    elif not old.shares_ids_with(new):
+        # The reranker saw none of the baseline's chunks, so their old order holds only if it is the same reranker.
+        depth = now.reranked if changes.rerank else old.ranked_depth(before)
     else:
         depth, room = _place(new.reranked, now.reranked, old.retrieved), min(room, len(new.reranked.ids))
         if changes.rerank and old.retrieved and new.retrieved:
@@ -166,6 +189,8 @@ def _would_keep(
 
 def _place(order: Listing, depth: float, among: Listing | None) -> float:
     """Its place in an order, if only these chunks took part."""
+    if among and among.ids and set(order.ids).isdisjoint(among.ids):
+        return depth  # after re-chunking, its rivals are still there under other ids
     ahead = order.ids if depth == math.inf else order.ids[: int(depth) - 1]
     return 1 + len(set(ahead).intersection(among.ids if among else ahead))
 

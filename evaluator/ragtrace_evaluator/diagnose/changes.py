@@ -116,7 +116,8 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         tried[test] += applies
         differed[test] += applies and differs
 
-    for old, new, regressed in pairs:
+    for recorded, new, regressed in pairs:
+        old = recorded.in_ids_of(new)
         for route, top, context in ((old, old_top, old_context), (new, new_top, new_context)):
             top.see(route.retrieved, route.reranked)
             context.see(route.ranked, route.context)
@@ -129,7 +130,8 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         count("context", builder_had_same_input(old, new), not same_chunks(old.context, new.context))
         count("answers", same_context, old.answer != new.answer)
         count("generator", same_context, regressed)
-        kept = all(map(new.has, new.needs)) and all(new.has(new.need_of(name)) for name in old.used)
+        used = [] if new.needs and not old.shares_ids_with(new) else old.used
+        kept = all(map(new.has, new.needs)) and all(new.has(new.need_of(name)) for name in used)
         count("sources", kept and same_sources(old, new), regressed)
         count("served", bool(new.needs or old.used) and kept, regressed)
 

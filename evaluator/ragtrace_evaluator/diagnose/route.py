@@ -4,6 +4,7 @@ import math
 import zlib
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.depths import named_lanes
@@ -53,6 +54,8 @@ class Route(Struct, gc=False, array_like=True):
     """The chunks of the context that the answer cites or rests on."""
     answer: int | None
     """A checksum."""
+    texts: dict[str, int]
+    """A checksum for each chunk that has its text and no hash of it."""
 
     @property
     def ranked(self) -> Listing | None:
@@ -74,6 +77,35 @@ class Route(Struct, gc=False, array_like=True):
         lists = (self.retrieved, self.reranked, self.context)
         return Need(chunk_id, *(ranks_in(found.ids if found else [], [chunk_id])[0] for found in lists))
 
+    def chunks(self) -> dict[str, str | int | None]:
+        """Each id, and what stands for its text. The earliest stage's counts, since later ones may trim it."""
+        lists = filter(None, (self.context, self.reranked, self.retrieved))
+        pairs = [pair for found in lists for pair in zip(found.ids, found.hashes, strict=True)]
+        return {name: self.texts.get(name) for name, _ in pairs} | {name: mark for name, mark in pairs if mark}
+
+    def shares_ids_with(self, other: "Route") -> bool:
+        """False after re-chunking, when only the labels can be followed from one run to the other."""
+        return not self.chunks().keys().isdisjoint(other.chunks())
+
+    def in_ids_of(self, other: "Route") -> "Route":
+        """A chunk that re-indexing only renamed is the same chunk, and no change in what a stage returned."""
+        if self.shares_ids_with(other):
+            return self
+        mine, theirs = self.chunks(), other.chunks()
+        named = {mark: name for name, mark in theirs.items() if mark is not None}
+        names = {name: named.pop(mark) for name, mark in mine.items() if mark in named}
+
+        def renamed(ids: list[str]) -> list[str]:
+            return [names.get(name, name) for name in ids]
+
+        retrieved, reranked, context = (
+            found and replace(found, ids=renamed(found.ids)) for found in (self.retrieved, self.reranked, self.context)
+        )
+        lanes = {lane: renamed(ids) for lane, ids in self.lanes.items()}
+        return replace(
+            self, lanes=lanes, retrieved=retrieved, reranked=reranked, context=context, used=renamed(self.used)
+        )
+
 
 def route_of(case: Case) -> Route:
     trace = case.trace
@@ -86,6 +118,12 @@ def route_of(case: Case) -> Route:
         [],
         [],
         None if trace.answer is None else zlib.crc32(trace.answer.encode(errors="replace")),
+        {
+            str(chunk.chunk_id): zlib.crc32(chunk.text.encode(errors="replace"))
+            for chunks in (trace.context_chunks, trace.reranked_chunks, trace.retrieved_chunks)
+            for chunk in chunks or ()
+            if isinstance(chunk, Chunk) and chunk.text and not chunk.text_hash
+        },
     )
     if case.reranked is not None and route.reranked is None:
         route.retrieved = None  # or the reranker would seem not to have run

@@ -2,7 +2,6 @@
 
 import math
 from array import array
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
@@ -36,7 +35,9 @@ class Finds(NamedTuple):
 class EvidenceDepths:
     def __init__(self) -> None:
         self.finds: dict[Order, Finds] = {}
-        self.context_sizes: Counter[int] = Counter()
+        self.context_rows, self.context_sizes = array("i"), array("i")
+        self.unreadable: set[Order] = set()
+        """The orders in which some row's labels could not be looked for."""
 
     def add(self, cases: Sequence[Case], first_row: int) -> None:
         for row, case in enumerate(cases, first_row):
@@ -46,13 +47,17 @@ class EvidenceDepths:
             rows, shares = [row] * count, [1 / count] * count
             for order, ids in _orders(case):
                 if (finds := self.finds.get(order) or self._start(order)) and case.labels:
-                    _add_pieces(finds, row, case, ids)
+                    if case.readable(ids) is None:
+                        self.unreadable.add(order)
+                    else:
+                        _add_pieces(finds, row, case, ids)
                 elif finds:
                     finds.rows.fromlist(rows)
                     finds.depths.fromlist(ranks_in(ids, case.relevant))
                     finds.shares.fromlist(shares)
             if case.context is not None:
-                self.context_sizes[len(case.context)] += 1
+                self.context_rows.append(row)
+                self.context_sizes.append(len(case.context))
 
     def join(self, other: "EvidenceDepths", first_row: int) -> None:
         for order, theirs in other.finds.items():
@@ -61,7 +66,9 @@ class EvidenceDepths:
                 finds.depths.extend(theirs.depths)
                 finds.shares.extend(theirs.shares)
                 finds.enough_at.update((first_row + row, depth) for row, depth in theirs.enough_at.items())
-        self.context_sizes.update(other.context_sizes)
+        self.context_rows.fromlist([first_row + row for row in other.context_rows])
+        self.context_sizes.extend(other.context_sizes)
+        self.unreadable.update(other.unreadable.intersection(self.finds))
 
     def _start(self, order: Order) -> Finds | None:
         """An app that names each lane after its query must not fill the memory."""
@@ -71,16 +78,15 @@ class EvidenceDepths:
 
 
 def _add_pieces(finds: Finds, row: int, case: Case, ids: list[str]) -> None:
-    if case.readable(ids) is not None:
-        ranks, labels = ranks_of(ids), case.required
-        pieces: list[tuple[float, float]] = [
-            (ranks[name], bits / label.size / len(labels)) for label in labels for name, bits in label.gains(ranks)
-        ]
-        for depth, share in pieces or [(math.inf, 1.0)]:
-            finds.rows.append(row)
-            finds.depths.append(depth)
-            finds.shares.append(share)
-        finds.enough_at[row] = max(label.depth(ranks) for label in labels)
+    ranks, labels = ranks_of(ids), case.required
+    pieces: list[tuple[float, float]] = [
+        (ranks[name], bits / label.size / len(labels)) for label in labels for name, bits in label.gains(ranks)
+    ]
+    for depth, share in pieces or [(math.inf, 1.0)]:
+        finds.rows.append(row)
+        finds.depths.append(depth)
+        finds.shares.append(share)
+    finds.enough_at[row] = max(label.depth(ranks) for label in labels)
 
 
 def named_lanes(trace: Trace, stage: str | None = None) -> dict[str, list[str]]:

@@ -7,6 +7,7 @@ from ragtrace_evaluator.decide.summary import Estimate, Ranking, Standing
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.read.text import counted, shortened
+from ragtrace_evaluator.report.views import interval
 
 TEXT_COLUMNS = ("config", "vs best", "gate")
 _COST, _LATENCY = (catalog.resolve(name, "") for name in ("cost_per_request_usd", "p95_latency_ms"))
@@ -32,7 +33,7 @@ def cells(ranking: Ranking) -> list[dict[str, str]]:
             "#": str(row.rank or "-"),
             "config": name_of(row),
             metric.name if metric else "quality": _known(metric, row.quality),
-            "95% interval": " to ".join(formatted(metric, end) for end in row.quality.ci95 or ()) if metric else "",
+            "95% interval": interval(metric, row.quality.ci95) if metric else "",
             "vs best": standing_of(row),
             "p95": _known(_LATENCY, row.p95_latency_ms),
             "cost": _known(_COST, row.cost_per_request_usd),

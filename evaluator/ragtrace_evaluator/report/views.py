@@ -27,6 +27,12 @@ _LABELLED = ("context_recall", "point_coverage", "no_answer_accuracy")
 _FIRST_STAGE_SHOWN = ("first_stage_recall@5", "first_stage_mrr@10", "first_stage_ndcg@10")
 
 
+def interval(metric: Metric, bounds: tuple[float, float] | None) -> str:
+    """Nothing if its ends read the same: values that show no spread are not thereby certain."""
+    ends = [formatted(metric, bound) for bound in bounds or ()]
+    return " to ".join(ends) if len(set(ends)) == 2 else ""
+
+
 class MetricRow(NamedTuple):
     metric: Metric
     found: MetricSummary
@@ -40,10 +46,7 @@ class MetricRow(NamedTuple):
 
     @property
     def interval(self) -> str:
-        # Values that are all equal show no spread, which is not to be certain.
-        if self.metric.unit == "count" or len(set(self.found.ci95 or ())) < 2:
-            return ""
-        return " to ".join(formatted(self.metric, bound) for bound in self.found.ci95 or ())
+        return "" if self.metric.unit == "count" else interval(self.metric, self.found.ci95)
 
     @property
     def sample(self) -> str:
