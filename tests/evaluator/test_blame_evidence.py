@@ -1,4 +1,4 @@
-"""Blame and what-ifs claim no more than the traces show: after re-indexing, with lists missing, with uneven contexts."""
+"""Blame and what-ifs claim no more than the traces show, after re-indexing or with lists missing."""
 
 import re
 
@@ -65,8 +65,16 @@ def test_a_lane_that_could_not_be_read_is_not_said_to_be_of_no_help():
     assert "could not be checked" in what_if(traces)
 
 
-def test_no_interval_has_zero_width():
+def test_one_case_gets_no_interval():
     traces = [{"config_id": name, "query_id": "q", "latency_ms": {"end_to_end": 7}} for name in "ab"]
     output = cli("score", write_lines("run.jsonl", traces), "--rank-by", "p95_latency_ms").stdout
     assert "7 ms" in output
-    assert not re.search(r"(\d[\d.]*(?: ms)?) to \1", output)
+    assert not re.search(r"\d( ms)? to \d", output)
+
+
+@pytest.mark.parametrize(("version", "stage"), [("one", "retrieval"), ("two", "rerank")])
+def test_the_rerankers_version_settles_the_blame_after_rechunking(version, stage):
+    old = [trace | {"versions": {"reranker": "one"}} for trace in run("old")]
+    new = [trace | {"versions": {"reranker": version}} for trace in run("new", "abcx", suffix=" See the next page.")]
+    blame = next(evaluate(new, baseline=old, golden=GOLDEN, judge="none").cases()).blame
+    assert (blame.stage, blame.unsure) == (stage, False)

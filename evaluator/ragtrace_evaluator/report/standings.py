@@ -33,7 +33,7 @@ def cells(ranking: Ranking) -> list[dict[str, str]]:
             "#": str(row.rank or "-"),
             "config": name_of(row),
             metric.name if metric else "quality": _known(metric, row.quality),
-            "95% interval": interval(metric, row.quality.ci95) if metric else "",
+            "95% interval": interval(metric, row.quality.ci95, row.quality.n) if metric else "",
             "vs best": standing_of(row),
             "p95": _known(_LATENCY, row.p95_latency_ms),
             "cost": _known(_COST, row.cost_per_request_usd),

@@ -27,10 +27,10 @@ _LABELLED = ("context_recall", "point_coverage", "no_answer_accuracy")
 _FIRST_STAGE_SHOWN = ("first_stage_recall@5", "first_stage_mrr@10", "first_stage_ndcg@10")
 
 
-def interval(metric: Metric, bounds: tuple[float, float] | None) -> str:
-    """Nothing if its ends read the same: values that show no spread are not thereby certain."""
+def interval(metric: Metric, bounds: tuple[float, float] | None, n: int) -> str:
+    """Nothing for one case, or if its ends read the same: values that show no spread are not thereby certain."""
     ends = [formatted(metric, bound) for bound in bounds or ()]
-    return " to ".join(ends) if len(set(ends)) == 2 else ""
+    return " to ".join(ends) if n > 1 and len(set(ends)) == 2 else ""
 
 
 class MetricRow(NamedTuple):
@@ -46,7 +46,7 @@ class MetricRow(NamedTuple):
 
     @property
     def interval(self) -> str:
-        return "" if self.metric.unit == "count" else interval(self.metric, self.found.ci95)
+        return "" if self.metric.unit == "count" else interval(self.metric, self.found.ci95, self.found.n)
 
     @property
     def sample(self) -> str:
