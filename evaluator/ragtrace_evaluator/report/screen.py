@@ -27,8 +27,9 @@ MOST_LINES = 40
 _LOG_WIDTH = 80
 # Who gets the lines, in turn: a part of the screen, and how many of its entries it may have by then.
 _TURNS = (
-    *(("winner", 1), ("ranked config", 6), ("ranking note", 2), ("reason", 1), ("warning", 2), ("ranked config", 40)),
-    *(("ranking note", 6), ("config", 1), ("warning", 3), ("reason", 3), ("config", 4), ("cause", 1), ("warning", 6)),
+    *(("winner", 1), ("ranked config", 6), ("ranking note", 2), ("reason", 1), ("warning", 2), ("config", 1)),
+    *(("cause", 1), ("ranked config", 40), ("ranking note", 6), ("warning", 3), ("reason", 3), ("config", 4)),
+    *(("cause", 1), ("warning", 6)),
     *(("change", 1), ("what-if", 1), ("stage", 1), ("metric", 3), ("case", 1), ("cause", 2), ("warning", 10)),
     *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 12), ("case", 3), ("warning", 40)),
     *(("reason", 40), ("cause", 4), ("metric", 40), ("column note", 4), ("skipped check", 3), ("case", 5)),
