@@ -157,3 +157,16 @@ def test_repeated_corpus_files_are_merged():
 @pytest.mark.parametrize("flag", ["--golden", "--baseline", "--gate", "--answer-schema"])
 def test_a_repeated_input_is_not_dropped(flag):
     refused(cli("score", write_lines("t.jsonl", run("c")), flag, "a", f"{flag}=b"), flag, "more than once")
+
+
+@pytest.mark.parametrize("dropped", [["context_chunks"], ["context_chunks", "retrieved_chunks"], ["citations"]])
+def test_a_candidate_that_records_less_does_not_pass_as_unchanged(dropped):
+    golden = [{"id": n, "expected_chunk_ids": ["c"], "must_cite": ["c"]} for n in range(12)]
+    whole = {"retrieved_chunks": ["a", "c"], "context_chunks": ["a", "c"], "citations": ["c"], "answer": "Yes."}
+
+    def decision(line):
+        before, after = ([{"query_id": n, **fields} for n in range(12)] for fields in (whole, line))
+        return evaluate(after, baseline=before, golden=golden, gate={"max_regression": {"pass_rate": 0.02}}).decision
+
+    assert decision(whole) == "PASS"
+    assert decision({key: value for key, value in whole.items() if key not in dropped}) == "FAIL"

@@ -15,7 +15,7 @@ from ragtrace_evaluator.decide.table import PASS, Mask, Rows, Table
 from ragtrace_evaluator.diagnose.outcome import FLAGGED, PASSED
 from ragtrace_evaluator.diagnose.stages import MISSING
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.measure import statistics
+from ragtrace_evaluator.measure import footing, statistics
 from ragtrace_evaluator.measure.metric import UNKNOWN, Metric
 from ragtrace_evaluator.measure.ranking import Column
 
@@ -67,6 +67,7 @@ class Pairing:
         for rows in (self.old_unit >= 0, (self.old_unit >= 0) & (baseline.stages == PASS)):
             self.baseline_row[self.old_unit[rows]] = np.flatnonzero(rows)
         self._gave_up = self._count_refusals()
+        self._void_easy_passes()
         passed_before = self._means((baseline.stages == PASS) & ~self._gave_up, self.old_unit)
         self.change = np.sign(self._means(candidate.stages == PASS, self.new_unit) - passed_before)
         """Per unit: 1 when it passes more often than before, -1 when less."""
@@ -89,15 +90,21 @@ class Pairing:
         lost = self._means(~new.refused, self.new_unit) < answered
         paired = self.new_unit >= 0
         self.candidate.fail(np.flatnonzero(paired & new.refused & lost[self.new_unit]), "behavior")
-        # A run that records no answers passes more easily than one that does.
-        recorded = self._means(~old.unrecorded, self.old_unit) > 0
-        unseen = np.flatnonzero(paired & new.unrecorded & recorded[self.new_unit] & (self.candidate.stages == PASS))
-        for name in ("pass_rate", "failed_case_rate"):
-            self.candidate.overwrite(name, unseen, UNKNOWN)
         checked = new.undoubted & (self.candidate.outcomes == PASSED)
         gained = self._means(~old.refused, self.old_unit) < self._means(checked, self.new_unit)
         gave_up: Mask = (self.old_unit >= 0) & old.refused & gained[self.old_unit]
         return gave_up
+
+    def _void_easy_passes(self) -> None:
+        """A run that stops recording its answers, context or citations passes more easily than one that does."""
+        baseline, candidate = self.baseline, self.candidate
+        recorded = self._means(~_Answers.of(baseline).unrecorded, self.old_unit) > 0
+        checks = unit_means(baseline.column(footing.CHECKS), self.old_unit, self.size)
+        fewer = candidate.column(footing.CHECKS) <= checks[self.new_unit] - 1
+        easier = fewer | (_Answers.of(candidate).unrecorded & recorded[self.new_unit])
+        rows = np.flatnonzero((self.new_unit >= 0) & easier & (candidate.stages == PASS))
+        for name in ("pass_rate", "failed_case_rate"):
+            candidate.overwrite(name, rows, UNKNOWN)
 
     def newly_flagged(self) -> int:
         was_fine = self._means(self.baseline.outcomes > FLAGGED, self.old_unit) == 1

@@ -103,7 +103,8 @@ class Fairness:
             "the baseline's traces lack the chunks or text that the labels need; record them, or give --baseline-corpus"
         )
         yield Obstacle(old & ~new & (self._mean(1, "pass_rate") >= 0) & rest, why, may_hide_loss=False)
-        why = "the candidate's traces lack the chunks, text or answers to check; record them, or give --corpus"
+        why = "the candidate's traces lack the chunks, text, answers or citations to check; record them"
+        why += ", or give --corpus"
         yield Obstacle(new & ~old & rest, why)
 
     def _foreign(self, ran: int) -> Mask:

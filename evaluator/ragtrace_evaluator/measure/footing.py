@@ -13,6 +13,7 @@ NO_LABEL, REFUSAL_CHECKED, LABEL_CHECKED, JUDGED_RIGHT, JUDGED_WRONG, ANSWER_UNU
 PASSED_AND_RIGHT = "footing.passed_and_right"
 STRANGERS, DENIED, OTHER_TEXT = "footing.strangers", "footing.denied", "footing.other_text"
 OTHER_QUESTION, LIVE_LABELS = "footing.other_question", "footing.live_labels"
+CHECKS = "footing.checks"
 
 
 def label_use(case: Case) -> int | None:
@@ -87,6 +88,14 @@ def _live_labels(case: Case) -> float:
     return len(case.required) + sum(name not in case.label_problems for name in case.golden.must_cite)
 
 
+def _checks(case: Case) -> int | None:
+    """How many of the checks that its labels ask for the trace lets us make."""
+    if case.golden is None or case.failed:
+        return None
+    evidence = (case.has_lists + (case.context is not None)) if case.relevant or case.forbidden else 0
+    return evidence + bool(case.must_cite and case.citations is not None)
+
+
 OF_LABELS: dict[str, Callable[[Case], float | None]] = {LABEL_USE: label_use, PASSED_AND_RIGHT: _passed_and_right}
 OF_PAIRS: dict[str, Callable[[Case], float | None]] = {
     STRANGERS: _strangers,
@@ -94,4 +103,5 @@ OF_PAIRS: dict[str, Callable[[Case], float | None]] = {
     OTHER_TEXT: _other_text,
     OTHER_QUESTION: _other_question,
     LIVE_LABELS: _live_labels,
+    CHECKS: _checks,
 }
