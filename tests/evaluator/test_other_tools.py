@@ -111,6 +111,17 @@ def test_llamaindex_pairs_are_their_own_corpus():
     assert result.exit_code == 1 and "corpus" in result.output
 
 
+def test_the_placeholder_of_old_ragas_is_no_reference():
+    row = TEST_SETS["old_ragas.csv"][0] | {"ground_truth": "The answer to given question is not present in context"}
+    scored = against(table("set.csv", [row]))
+    assert scored["answer_correctness"] is None and "no reference answer" in scored.warnings
+
+
+def test_qrels_may_have_a_column_more():
+    write_lines("queries.jsonl", [{"_id": "q", "text": ASKED}])
+    assert against(save("dev.csv", "query-id,corpus-id,score,by\nq,r,1,a\nq,x,1,b"))["recall@5"] == 0.5
+
+
 def test_what_old_ragas_retrieved_is_no_label():
     row = {"question": ASKED, "contexts": [WRONG], "answer": SAID, "ground_truth": "At six."}
     assert against(write_lines("run.jsonl", [row]))["mrr@5"] is None
@@ -258,7 +269,7 @@ STEPS = [
         "llm", "GENERATION", input=[{"role": "user", "content": f"Use: {[WRONG, RIGHT]}"}], output=SAID, totalCost=0.25
     ),
 ]
-TRACE = {"id": "t", "timestamp": "2025-03-01T10:00:00Z", "input": json.dumps({"query": ASKED}), "latency": 2}
+TRACE = {"id": "t", "timestamp": "2025-03-01T10:00:00Z", "input": json.dumps({"query": ASKED}), "latency": "2"}
 TRACE |= {"output": json.dumps(SAID), "projectId": "p"}
 FLAT = [{"input": None, "totalCost": None} | step for step in STEPS[::-1]]
 LANGFUSE = {
@@ -289,6 +300,14 @@ def test_the_context_of_a_langfuse_trace_is_what_its_prompt_holds(prompt, recall
     scored = Scored("t.json", "--golden", write_lines("g.jsonl", [{"question": ASKED, "quote": RIGHT}]))
     assert (scored["recall@5"], scored["context_recall"]) == (1, recall)
     assert ("context is unknown" in scored.warnings) == (recall is None)
+
+
+def test_a_langfuse_retriever_that_wraps_another_has_reranked():
+    steps = [STEPS[1] | {"parentObservationId": "Compressor"}, observation("Compressor", "RETRIEVER", output=[WRONG])]
+    save("t.json", {"trace": TRACE, "observations": [*steps, STEPS[2] | {"input": WRONG}]})
+    scored = Scored("t.json", "--golden", write_lines("g.jsonl", [{"question": ASKED, "quote": RIGHT}]))
+    assert (scored["recall@5"], scored["context_recall"]) == (1, 0)
+    assert "rerank" in scored.cases[0]["first_failed_stage"]
 
 
 def test_what_a_langfuse_trace_does_not_show_is_unknown_and_can_be_mapped():

@@ -82,6 +82,11 @@ def without(record: Record, *keys: str) -> Record:
     return {key: value for key, value in record.items() if key_of(key) not in keys}
 
 
+def number(value: Any) -> Any:
+    """Exports write decimals as text, to keep their digits."""
+    return cells.number(cells.Cell(value) if type(value) is str and value else value)
+
+
 def milliseconds(seconds: Any) -> float | None:
-    found = cells.number(seconds)
+    found = number(seconds)
     return found * 1000 if isinstance(found, int | float) else None

@@ -4,13 +4,16 @@ from pathlib import PurePosixPath
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import cells
-from ragtrace_evaluator.read.formats.base import File, Record, Rows, at
+from ragtrace_evaluator.read.formats.base import File, Record, Rows, at, without
 from ragtrace_evaluator.read.rows import numbered_lines, parse_object
 from ragtrace_evaluator.read.sources import Source, expand
 
+_COLUMNS = ("query_id", "corpus_id", "score")
+
 
 def recognises(record: Record, keys: set[str]) -> bool:
-    return keys == {"query_id", "corpus_id", "score"}
+    # With a rank it is a run, and with a question a table of somebody's own.
+    return keys.issuperset(_COLUMNS) and keys.isdisjoint(("rank", "question", "query"))
 
 
 def rows(records: Rows, file: File) -> Rows:
@@ -18,6 +21,8 @@ def rows(records: Rows, file: File) -> Rows:
         raise InputError(f"{file.source}: holds BEIR's relevance labels; give it as --golden")
     cases: dict[str, tuple[str, dict[str, float]]] = {}
     for where, record in records:
+        for header in without(record, *_COLUMNS) if len(record) > len(_COLUMNS) else ():
+            file.reading.note(str(file.source), str(header), None)
         try:
             query, document = (cells.identifier(at(record, key)) for key in ("query_id", "corpus_id"))
             grade = cells.number(at(record, "score"))

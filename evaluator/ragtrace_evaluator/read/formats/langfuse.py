@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from ragtrace_evaluator.read import cells
-from ragtrace_evaluator.read.formats.base import File, Record, Rows, at, keys_of, milliseconds
+from ragtrace_evaluator.read.formats.base import File, Record, Rows, at, keys_of, milliseconds, number
 from ragtrace_evaluator.read.formats.chat import role_of, said
 from ragtrace_evaluator.read.passages import as_chunk
 
@@ -61,11 +61,11 @@ def _request(where: str, trace: Record, file: File) -> Rows:
     retrieved, reranked = _chunks(retrievals), _chunks([step for step in steps if _reranks(step)][-1:])
     if retrieved is None and file.role == "results" and "contexts" not in file.reading.columns:
         file.leave(where, "the trace has no retriever observation with passages, so its retrieval is unknown")
-    elif not reranked and any(
-        at(trace["steps"].get(at(s, "parentObservationId")), "type") == "RETRIEVER" for s in retrievals
-    ):
+    elif reranked is None:
         # A retriever that wraps others hands on its own choice of what they found.
-        reranked = _chunks([next(step for step in steps if at(step, "type") == "RETRIEVER")])
+        wrappers = [step for step in steps if at(step, "type") == "RETRIEVER" and step not in retrievals]
+        names = [at(step, "id") for step in wrappers]
+        reranked = _chunks([step for step in wrappers if at(step, "parentObservationId") not in names])
     context = _in_prompt(reranked or retrieved or [], steps)
     if retrieved and context is None and file.role == "results":
         file.leave(where, "no retrieved passage stands in a generation's input, so the context is unknown")
@@ -180,5 +180,5 @@ def _duration(steps: list[Record]) -> float | None:
 def _cost(trace: Record, steps: list[Record]) -> float | None:
     """Langfuse gives 0 for a model that it has no price for, so one such call leaves the total unknown."""
     calls = [step for step in steps if at(step, "type") in ("GENERATION", "EMBEDDING")] or [trace]
-    costs = [cells.number(at(call, "totalCost", "calculatedTotalCost", "costDetails.total")) for call in calls]
+    costs = [number(at(call, "totalCost", "calculatedTotalCost", "costDetails.total")) for call in calls]
     return sum(costs) if all(isinstance(cost, int | float) and cost > 0 for cost in costs) else None

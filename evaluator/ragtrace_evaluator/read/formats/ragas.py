@@ -11,7 +11,7 @@ from ragtrace_evaluator.read.layouts import RESULTS
 
 _OF_0_1 = ("ground_truth", "ground_truths", "evolution_type", "episode_done")
 _OF_A_RUN = ("answer", *RESULTS["answer"].aliases.split(), "reference_contexts", "reference_texts")
-_NO_REFERENCE = "the answer to given question is not present in context"
+_NO_REFERENCE = ("the answer to given question is not present in context", "nan")
 _HOP = re.compile(r"\A<\d+-hop>\s*")
 
 
@@ -32,7 +32,7 @@ def _sample(where: str, record: Record, file: File) -> Rows:
     row = dict(record)
     if "reference_contexts" in headers and "-hop>" in str(given := row[headers["reference_contexts"]]):
         row[headers["reference_contexts"]] = [_without_hop(quote) for quote in cells.texts(given)]
-    if str(row.get(headers.get("ground_truth"))).lower().rstrip(".") == _NO_REFERENCE:
+    if str(row.get(headers.get("ground_truth"))).lower().rstrip(".") in _NO_REFERENCE:
         row[headers["ground_truth"]] = None
         file.leave(where, "Ragas found no reference answer, so the case has none; write one")
     # In a test set of 0.1, `contexts` is what the question was made from. Beside an answer, it is what was retrieved.
