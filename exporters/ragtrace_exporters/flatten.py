@@ -12,6 +12,7 @@ from ragtrace_exporters.grouping import Request, split_requests
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.step import Step
+from ragtrace_exporters.timeline import timed_steps
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _VERSION_OF_MODEL = {"generate": "generator", "embed": "embedding", "rerank": "reranker"}
@@ -65,6 +66,7 @@ class Flattener:
         trace.latency_ms = _latencies(root, steps) or None
         calls = model_calls(root, request.children, self.prices)
         trace.tokens, trace.cost_usd = total_tokens(calls), total_cost(calls, warnings)
+        trace.steps = timed_steps(request, calls) or None
         _fill_outcome(trace, request, warnings)
         trace.warnings = list(dict.fromkeys(warnings)) or None
         return trace

@@ -80,6 +80,8 @@ class Step(Struct, gc=False):
 
     feedback: Feedback | None = None
     """On a span of its own, about an earlier request."""
+    tool: str | None = None
+    """The name of the tool, if the span is an agent's call of one."""
     altered: dict[str, str] | None = None
     warnings: list[str] | None = None
 
