@@ -1,16 +1,17 @@
 """Keep a stage open while its result streams, without changing what the app sees."""
 
+import functools
 import sys
-from collections.abc import AsyncGenerator, Coroutine, Generator
+from collections.abc import Coroutine
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any
 
-from opentelemetry.context import attach, get_current
-
 from ragtrace._spans.live import LiveSpan
-from ragtrace._spans.pieces import StreamPieces
+from ragtrace._spans.stand_in import stand_in
+from ragtrace._spans.watcher import Watcher, watched_async_generator, watched_generator
 from ragtrace._values.calls import read_beside_answer
 from ragtrace._values.fields import warn_unreadable
+from ragtrace._values.outcomes import set_sources
 from ragtrace_exporters.readers.values import get_stored
 
 # Where responses keep their stream: Starlette, LlamaIndex, Bedrock, Werkzeug, and a returned dict.
@@ -20,15 +21,18 @@ _PLAIN = frozenset({str, list, tuple, type(None)})
 
 def end_or_follow(span: LiveSpan, result: Any) -> Any:
     """The stage's function has returned. End the stage now, or when the stream in its result ends."""
-    if type(result) not in _PLAIN:
+    if (kind := type(result)) not in _PLAIN:
         try:
-            if type(result) is CoroutineType:
+            if kind is CoroutineType:
                 span.deactivate()
-                return _awaited(_Watcher(span), result)
-            if _is_stream(span, result):
+                return _awaited(Watcher(span), result)
+            if kind is GeneratorType or kind is AsyncGeneratorType:
                 return _watched(span, result)
-            if span.spec.stage in ("request", "generate") and _watch_field(span, result):
-                return result
+            if span.spec.stage in ("request", "generate"):
+                if _watch_field(span, result):
+                    return result
+                if kind is not dict and _is_stream(span, result):
+                    return _watched(span, result)
         except Exception as error:
             warn_unreadable(span.step, "the stream", error)
     span.read_result(result)
@@ -36,190 +40,77 @@ def end_or_follow(span: LiveSpan, result: Any) -> Any:
     return result
 
 
-def _is_stream(span: LiveSpan, value: Any) -> bool:
-    kind = type(value)
+def _is_stream(span: LiveSpan, value: Any, in_field: bool = False) -> bool:
+    if not _streams(type(value)):  # type: ignore[arg-type]
+        return False
+    kind = value.__class__  # an instrumentor's proxy has every special method, and names the real class here
     if kind is GeneratorType or kind is AsyncGeneratorType:
         return True
-    # Other iterators need a proxy, which is worth it for a provider's stream but not for a file, a `map` or a
-    # container, whose length and items a proxy would hide.
+    if not _streams(kind):
+        return False
+    # Code written in C takes no stand-in for a file or a future, and a container is a result rather than a stream.
+    is_container = not in_field and (hasattr(kind, "__len__") or hasattr(kind, "__getitem__"))
+    is_built_in = kind.__module__.partition(".")[0] in sys.stdlib_module_names - {"contextlib", "itertools"}
+    if is_container or (is_built_in and kind not in (map, filter)) or hasattr(kind, "_asyncio_future_blocking"):
+        if span.step.answer is None and span.spec.extract is None:
+            span.step.warn(
+                f"{span.step.name}: its {kind.__name__} was handed back unread, so its text and time are not recorded;"
+                " yield the pieces instead"
+            )
+        return False
+    return True
+
+
+@functools.lru_cache(maxsize=256)
+def _streams(kind: type) -> bool:
+    """Whether objects of a class deliver their reply later."""
+
+    def has(*names: str) -> bool:
+        return any(hasattr(kind, name) for name in names)
+
+    name = kind.__name__
     return (
-        span.spec.stage in ("request", "generate")
-        and (hasattr(kind, "__next__") or hasattr(kind, "__anext__") or kind.__name__ == "EventStream")
-        and kind.__module__.partition(".")[0] not in sys.stdlib_module_names
-        and not (hasattr(kind, "__len__") or hasattr(kind, "__getitem__"))
+        has("__next__", "__anext__", "__aiter__")
+        # The streamed results of LlamaIndex's chat engines and agents, OpenAI Agents and pydantic-ai.
+        or has("response_gen", "stream_events", "stream_text")
+        or (has("__iter__") and name.endswith("Stream") and not has("model_fields"))
+        # Helpers that call the model when they are entered, and instrumentors' proxies of them.
+        or (has("__enter__", "__aenter__") and ("Stream" in name or "Manager" in name))
     )
 
 
 def _watch_field(span: LiveSpan, holder: Any) -> bool:
+    if type(holder) is not dict and _streams(type(holder)):  # type: ignore[arg-type]
+        return False
     for name in _STREAM_FIELDS:
-        if _is_stream(span, stream := get_stored(holder, name)):
-            if span.is_root and span.otel is not None:
-                read_beside_answer(span.step, holder, span.seen)
+        if (stream := get_stored(holder, name)) is not None and _is_stream(span, stream, in_field=True):
+            if span.otel is not None:
+                set_sources(span.step, get_stored(holder, "source_nodes"), span.seen)
+                if span.is_root:
+                    read_beside_answer(span.step, holder, span.seen)
             (holder if type(holder) is dict else vars(holder))[name] = _watched(span, stream)
             return True
     return False
 
 
 def _watched(span: LiveSpan, stream: Any) -> Any:
-    span.deactivate()
-    watch = _Watcher(span)
-    span.on_finish = watch.pieces.put_into_step
+    watch = Watcher(span)
+    watched: Any
     if type(stream) is GeneratorType:
-        return _generator(watch, stream)
-    if type(stream) is AsyncGeneratorType:
-        return _async_generator(watch, stream)
-    return (_AsyncProxy if hasattr(type(stream), "__anext__") else _Proxy)(watch, stream)
+        watched = watched_generator(watch, stream)
+    elif type(stream) is AsyncGeneratorType:
+        watched = watched_async_generator(watch, stream)
+    else:
+        watch.handed_over = True  # if no stand-in can be made, the stage ends as any other does
+        watched = stand_in(watch, stream)
+        watch.handed_over, watch.pieces.source = False, stream
+    span.deactivate()
+    span.on_finish = watch.pieces.put_into_step
+    return watched
 
 
-class _Watcher:
-    """Entered around each step of a stream. Only the stream refers to it, so it dies when that is dropped."""
-
-    def __init__(self, span: LiveSpan) -> None:
-        self.span, self.pieces = span, StreamPieces(span)
-        self._inside = self._outside = span.inner
-        self.handed_over = False
-
-    def __enter__(self) -> None:
-        self._outside = get_current()
-        attach(self._inside)
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        # GeneratorExit in mid-step means that the collector is closing us, from somebody else's context.
-        if not isinstance(error, GeneratorExit) or get_current() is self._inside:
-            self._inside = get_current()
-            attach(self._outside)
-        if error is not None:
-            self.span.finish(None if isinstance(error, StopIteration | StopAsyncIteration) else error)
-
-    def cancel(self) -> None:
-        self.span.finish(GeneratorExit())
-
-    def __del__(self) -> None:
-        if not self.handed_over and not sys.is_finalizing():
-            self.cancel()
-
-
-async def _awaited(watch: _Watcher, coroutine: Coroutine[Any, Any, Any]) -> Any:
+async def _awaited(watch: Watcher, coroutine: Coroutine[Any, Any, Any]) -> Any:
     with watch:
         result = await coroutine
     watch.handed_over = True
     return end_or_follow(watch.span, result)
-
-
-def _generator(watch: _Watcher, inner: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
-    advance: Any = inner.send
-    sent = None
-    while True:
-        try:
-            with watch:
-                item = advance(sent)
-        except StopIteration as stop:
-            return stop.value
-        watch.pieces.add(item)
-        try:
-            advance, sent = inner.send, (yield item)
-        except GeneratorExit:
-            with watch:
-                inner.close()
-            watch.cancel()
-            raise
-        except BaseException as error:
-            advance, sent = inner.throw, error
-
-
-async def _async_generator(watch: _Watcher, inner: AsyncGenerator[Any, Any]) -> AsyncGenerator[Any, Any]:
-    # The event loop closes the generators it knows of all at once, and would meet us closing this one.
-    # It learns of a generator at its first step, so that is made with the loop's hooks out of the way.
-    hooks = sys.get_asyncgen_hooks()
-    sys.set_asyncgen_hooks(firstiter=None, finalizer=lambda generator: None)
-    try:
-        pending = inner.asend(None)
-    finally:
-        sys.set_asyncgen_hooks(*hooks)
-    while True:
-        try:
-            with watch:
-                item = await pending
-        except StopAsyncIteration:
-            return
-        watch.pieces.add(item)
-        try:
-            pending = inner.asend((yield item))
-        except GeneratorExit:
-            with watch:
-                await inner.aclose()
-            watch.cancel()
-            raise
-        except BaseException as error:
-            pending = inner.athrow(error)
-
-
-class _StreamProxy:
-    """Stands for a provider's stream object, with all its attributes and its class."""
-
-    def __init__(self, watch: _Watcher, stream: Any) -> None:
-        self._ragtrace_watch, self._ragtrace_stream = watch, stream
-        self._ragtrace_iterator: Any = None
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return type(self._ragtrace_stream)
-
-    def __repr__(self) -> str:
-        return repr(self._ragtrace_stream)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("_ragtrace_"):
-            object.__setattr__(self, name, value)
-        else:
-            setattr(self._ragtrace_stream, name, value)
-
-    def __getattr__(self, name: str) -> Any:
-        value = getattr(object.__getattribute__(self, "_ragtrace_stream"), name)
-        if name not in ("close", "aclose"):
-            return value
-
-        def close(*args: Any, **kwargs: Any) -> Any:
-            self._ragtrace_watch.cancel()
-            return value(*args, **kwargs)
-
-        return close
-
-
-class _Proxy(_StreamProxy):
-    def __iter__(self) -> "_Proxy":
-        return self
-
-    def __next__(self) -> Any:
-        with self._ragtrace_watch:
-            self._ragtrace_iterator = self._ragtrace_iterator or iter(self._ragtrace_stream)
-            item = next(self._ragtrace_iterator)
-        self._ragtrace_watch.pieces.add(item)
-        return item
-
-    def __enter__(self) -> "_Proxy":
-        self._ragtrace_stream.__enter__()
-        return self
-
-    def __exit__(self, *details: Any) -> Any:
-        self._ragtrace_watch.cancel()
-        return self._ragtrace_stream.__exit__(*details)
-
-
-class _AsyncProxy(_StreamProxy):
-    def __aiter__(self) -> "_AsyncProxy":
-        return self
-
-    async def __anext__(self) -> Any:
-        with self._ragtrace_watch:
-            item = await self._ragtrace_stream.__anext__()
-        self._ragtrace_watch.pieces.add(item)
-        return item
-
-    async def __aenter__(self) -> "_AsyncProxy":
-        await self._ragtrace_stream.__aenter__()
-        return self
-
-    async def __aexit__(self, *details: Any) -> Any:
-        self._ragtrace_watch.cancel()
-        return await self._ragtrace_stream.__aexit__(*details)

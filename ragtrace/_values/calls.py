@@ -5,9 +5,11 @@ from typing import Any
 
 from ragtrace._spec import FIELD_NAMES
 from ragtrace._values.fields import CHUNK_STAGES, record_fields, set_reply
+from ragtrace._values.outcomes import set_outcome
 from ragtrace._values.seen import SeenSoFar
 from ragtrace_exporters.readers.replies import read_reply
 from ragtrace_exporters.readers.reply_parts import Reply
+from ragtrace_exporters.readers.results import read_outcome
 from ragtrace_exporters.readers.values import finite, get, get_stored
 from ragtrace_exporters.step import Step
 
@@ -55,6 +57,10 @@ def read_result(
         else:
             record_fields(step, {"chunks": result})
             seen.note_chunks(step, result)
+    elif stage in ("generate", "request") and type(result) is not str and (outcome := read_outcome(result)):
+        set_outcome(step, outcome, seen)
+        if stage == "request":
+            read_beside_answer(step, result if outcome.output is None else outcome.output, seen)
     elif stage == "generate":
         set_reply(step, read_reply(result))
     elif stage == "request":
@@ -64,7 +70,7 @@ def read_result(
     elif stage == "rewrite" and isinstance(result, str | list | tuple) and step.query_rewrite is None:
         record_fields(step, {"query_rewrite": result})
     elif stage in ("rewrite", "embed", "guardrail") and not isinstance(result, list | str):
-        reply = read_reply(result)
+        reply = outcome.reply if (outcome := read_outcome(result)) else read_reply(result)
         set_reply(step, reply._replace(text=None))
         if stage == "rewrite" and step.query_rewrite is None:
             step.query_rewrite = reply.text
@@ -80,6 +86,8 @@ def _read_outcome(step: Step, result: Any, seen: SeenSoFar) -> None:
     answer = get(result, "answer")
     if isinstance(answer, dict | list) and step.answer is None:
         record_fields(step, {"answer": answer})
+    elif answer is not None and (outcome := read_outcome(answer)):
+        set_outcome(step, outcome, seen)
     else:
         set_reply(step, read_reply(result if answer is None else answer))
     read_beside_answer(step, result, seen)

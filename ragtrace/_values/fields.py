@@ -14,6 +14,7 @@ from ragtrace_exporters.readers.chunks import items_in, read_chunk
 from ragtrace_exporters.readers.limits import MAX_CHUNKS, UnknownShape
 from ragtrace_exporters.readers.replies import read_reply
 from ragtrace_exporters.readers.reply_parts import Reply
+from ragtrace_exporters.readers.results import read_outcome
 from ragtrace_exporters.readers.usage import read_usage
 from ragtrace_exporters.readers.values import finite, get, identifier
 from ragtrace_exporters.step import Step
@@ -96,7 +97,7 @@ def _set_rewrite(step: Step, value: Any) -> None:
 
 
 def _set_answer(step: Step, value: Any) -> None:
-    reply = read_reply(value)
+    reply = outcome.reply if (outcome := read_outcome(value)) else read_reply(value)
     if isinstance(value, dict | list) and reply.tokens is None and reply.provider is None:
         reply = Reply(dumps(_plain_copy(step, "answer", value)).decode())  # a structured answer, not a provider's reply
     if reply == Reply():

@@ -37,7 +37,7 @@ class StreamedReply:
         if type(piece) is str:
             self._texts.append(piece)
             return bool(piece)
-        reply, last = read_reply(piece), self._last
+        reply, last = piece if type(piece) is Reply else read_reply(piece), self._last
         if reply.text:
             self._texts.append(reply.text)
         tokens = reply.tokens or last.tokens
