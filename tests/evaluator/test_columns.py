@@ -67,6 +67,12 @@ def test_documents_and_pages_in_a_spreadsheet(delimiter, encoding):
     assert value(evaluate(TRACES, golden=sheet("golden.csv", rows, delimiter, encoding)), "recall@5") == 0.5
 
 
+@pytest.mark.parametrize(("page", "mrr"), [("４", 0.5), ("4.00E+00", 0.5), ("p. 4", 0.5), ("#REF!", 0)])
+def test_a_page_is_read_or_warned_of(page, mrr):
+    found = evaluate(TRACES, golden=sheet("golden.csv", [{"id": "a", "source": "ferry.pdf", "page": page}]))
+    assert (value(found), any("is no number" in text for text in found.summary.warnings)) == (mrr, not mrr)
+
+
 def test_the_fast_path_finds_documents_that_only_the_corpus_names():
     traces = write_lines("traces.jsonl", [{"query_id": "a", "retrieved_chunks": [{"chunk_id": "k-ferry"}]}])
     labels = golden(expected_chunk_ids=["ferry.pdf"])

@@ -89,7 +89,7 @@ class Columns:
 
     def __init__(self, layout: Layout, source: object, reading: Reading, of_results: bool = False) -> None:
         _require_fields(reading)
-        self._layout, self._source, self.reading = layout, str(source), reading
+        self._layout, self.source, self.reading = layout, str(source), reading
         self.of_results = of_results
         self._known: dict[tuple[Any, ...], dict[Any, str]] = {}
         self._paths = {wanted: wanted.split(".") for wanted in reading.columns.values() if "." in wanted}
@@ -119,7 +119,7 @@ class Columns:
             names = self._known[headers] = self.recognise(headers)
             self.reading.fields.update(self._layout)
             for header in headers:
-                self.reading.note(self._source, str(header), None)
+                self.reading.note(self.source, str(header), None)
             for header, name in names.items():
                 # `context` may turn out to be no quote, which the case's other labels decide.
                 if header in row and not self.is_vague(header, name):
@@ -132,9 +132,9 @@ class Columns:
 
     def use(self, header: object, name: str) -> None:
         """Record that a column was read as a field."""
-        self.reading.seen.setdefault(self._source, {})[str(header)] = name
+        self.reading.seen.setdefault(self.source, {})[str(header)] = name
         if key_of(header) != name:
-            self.reading.chosen.setdefault(self._source, {})[name] = str(header)
+            self.reading.chosen.setdefault(self.source, {})[name] = str(header)
 
     def widened(self, row: Mapping[Any, Any]) -> Mapping[Any, Any]:
         """With a column for each dotted path that leads to something."""
@@ -186,7 +186,7 @@ class Columns:
             if header not in names and key_of(header) not in _ALL_FIELDS:
                 for name in difflib.get_close_matches(key_of(header), unused, n=1, cutoff=0.88):
                     advice = f"if it means {name}, give --column {name}={header}"
-                    self.reading.warn(f"{self._source}: {str(header)!r} is not read; {advice}")
+                    self.reading.warn(f"{self.source}: {str(header)!r} is not read; {advice}")
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 """Turn a row as a team wrote it into a golden case's fields: chunks, documents, quotes and the expected behaviour."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ _PROVENANCE = re.compile(
     re.IGNORECASE,
 )
 _POINTER = re.compile(r"(?:section|chapter|clause|article|page|appendix|§|pp?\.) ?\d.{0,70}(?<![.!?])", re.IGNORECASE)
+_PAGE = re.compile(r"[a-z]{0,2}[.-]?\d+|[ivxlc]+", re.IGNORECASE)
 _EVIDENCE = ("expected_chunk_ids", "expected_documents", "reference_texts")
 _NESTED = {key: name for name in _EVIDENCE for key in (name, *LABELS_OF_RESULTS[name].aliases.split())}
 _LONGEST_NAME, _MOST_PAGES = 300, 50
@@ -221,6 +223,8 @@ def _with_parts(names: list[Any], others: Mapping[str, Any], columns: Columns) -
         parts[name] = found if len(names) in (1, len(found)) else []
         if header is not None and parts[name]:
             used[header] = name
+    if odd := next((page for page in parts["page"] if not _PAGE.fullmatch(page)), None):
+        columns.reading.warn(f"{columns.source}: the page {odd!r} is no number, and may match no chunk; correct it")
     return _placed(names, parts["page"], parts["section"]), used
 
 
@@ -243,7 +247,9 @@ def _pages(value: Any) -> list[str]:
     """`4`, `p. 4`, `4, 7`, `4-6` or `iv`."""
     pages: list[str] = []
     for part in (part for item in _each(value) for part in cells.identifiers(cells.Cell(item))):
-        page = re.sub(r"(?i)^(?:pages?|pp?|pg)\.? ?(?=\d)", "", str(part))
+        page = re.sub(r"(?i)^(?:pages?|pp?|pg)\.? ?(?=\d)", "", unicodedata.normalize("NFKC", str(part)))
+        if re.fullmatch(r"\d\.?\d*[Ee]\+?0*\d", page):
+            page = cells.text(float(page))
         span = re.fullmatch(r"(\d{1,6}) ?[-–] ?(\d{1,6})", page)
         if span and 0 <= int(span[2]) - int(span[1]) < _MOST_PAGES:
             pages += map(str, range(int(span[1]), int(span[2]) + 1))
