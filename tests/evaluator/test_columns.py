@@ -67,7 +67,9 @@ def test_documents_and_pages_in_a_spreadsheet(delimiter, encoding):
     assert value(evaluate(TRACES, golden=sheet("golden.csv", rows, delimiter, encoding)), "recall@5") == 0.5
 
 
-@pytest.mark.parametrize(("page", "mrr"), [("４", 0.5), ("4.00E+00", 0.5), ("p. 4", 0.5), ("#REF!", 0)])
+@pytest.mark.parametrize(
+    ("page", "mrr"), [("４", 0.5), ("4.00E+00", 0.5), ("p. 4", 0.5), ("1, 4.0", 0.5), ("#REF!", 0)]
+)
 def test_a_page_is_read_or_warned_of(page, mrr):
     found = evaluate(TRACES, golden=sheet("golden.csv", [{"id": "a", "source": "ferry.pdf", "page": page}]))
     assert (value(found), any("is no number" in text for text in found.summary.warnings)) == (mrr, not mrr)
@@ -161,6 +163,14 @@ def test_other_columns_get_no_such_warning():
     cases = [{"id": n, "hops": n % 2 + 1, "author": "bot", "picks": [n + 10], "negatives": [n + 10]} for n in range(20)]
     hints = [text for text in evaluate(traces, golden=cases).summary.warnings if "give --column" in text]
     assert [text.rpartition("=")[2] for text in hints] == ["picks"]
+    assert "give --column" not in str(
+        evaluate(traces, golden=cases, columns={"expected_chunk_ids": ""}).summary.warnings
+    )
+
+
+def test_sources_beside_expected_ones_are_what_the_app_returned():
+    found = evaluate(sheet("results.csv", [{"question": "When?", "sources": "a.md, b.md", "expected_sources": "b.md"}]))
+    assert (value(found), found.summary.warnings) == (0.5, [])
 
 
 def test_score_and_check_say_which_columns_they_read():

@@ -102,9 +102,10 @@ def warn(messages: Iterable[str]) -> None:
         click.echo(f"warning: {one_line(message)}", err=True)
 
 
-def print_reading(reading: "Reading") -> None:
-    """Say which columns were read and which were not, and what the reader warned of."""
-    print_columns(reading.used(), reading.unused())
+def print_reading(reading: "Reading", in_full: bool = False) -> None:
+    """Say which columns were read, and what the reader warned of. Unless `in_full`, only of files with other names."""
+    used = {name: columns for name, columns in reading.used().items() if in_full or name in reading.chosen}
+    print_columns(used, reading.unused() if in_full else {})
     warn(reading.all_warnings())
 
 

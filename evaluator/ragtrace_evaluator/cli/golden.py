@@ -46,7 +46,7 @@ def check(
     cases = inputs.golden(golden)
     chunks = None if corpus is None else inputs.corpus(corpus)
     settle_columns(inputs.reading, cases, chunks)
-    print_reading(inputs.reading)
+    print_reading(inputs.reading, in_full=True)
     if to_quotes is None:
         problems, coverage = check_golden(cases, chunks)
         rows = [

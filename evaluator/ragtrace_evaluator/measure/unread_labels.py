@@ -85,13 +85,15 @@ class KnownChunks:
         return quote.size >= _SHORTEST_QUOTE and self._texts.share_of(quote) * quote.size >= quote.enough
 
 
-def label_hints(source: str, column: str, values: Sampled, known: KnownChunks) -> Iterator[str]:
-    """A warning for the column, or for each dotted path inside it, that holds labels."""
+def label_hints(
+    source: str, column: str, values: Sampled, known: KnownChunks, declined: Iterable[str]
+) -> Iterator[str]:
+    """A warning for the column, or each dotted path inside it, that holds labels of a field not `declined`."""
     paths: dict[tuple[str, bool], list[tuple[str, Trace | None]]] = {}
     for value, trace in values:
         for path, are_keys, text in _texts_in(value, column):
             paths.setdefault((path, are_keys), []).append((text, trace))
-    warned = set()
+    warned = set(declined)
     for (path, are_keys), texts in paths.items():
         if (found := _kind(texts[:_MOST_VALUES], known)) is None or (are_keys and found[0] != "expected_chunk_ids"):
             continue

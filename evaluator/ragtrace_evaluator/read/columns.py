@@ -181,7 +181,7 @@ class Columns:
 
     def _warn_of_typos(self, headers: Iterable[Any], names: Mapping[Any, str]) -> None:
         """A misspelt label would turn its check off without a word."""
-        unused = [name for name in self._layout if name not in names.values()]
+        unused = [name for name in self._layout if name not in (*names.values(), "source")]
         for header in headers:
             if header not in names and key_of(header) not in _ALL_FIELDS:
                 for name in difflib.get_close_matches(key_of(header), unused, n=1, cutoff=0.88):

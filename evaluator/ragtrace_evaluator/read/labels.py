@@ -246,10 +246,12 @@ def _each(value: Any) -> Iterable[str]:
 def _pages(value: Any) -> list[str]:
     """`4`, `p. 4`, `4, 7`, `4-6` or `iv`."""
     pages: list[str] = []
-    for part in (part for item in _each(value) for part in cells.identifiers(cells.Cell(item))):
-        page = re.sub(r"(?i)^(?:pages?|pp?|pg)\.? ?(?=\d)", "", unicodedata.normalize("NFKC", str(part)))
-        if re.fullmatch(r"\d\.?\d*[Ee]\+?0*\d", page):
-            page = cells.text(float(page))
+    for part in (part for item in _each(value) for part in re.split(r"[|;\n]|,(?!0+$)", item.strip("[]"))):
+        page = re.sub(r"(?i)^(?:pages?|pp?|pg)\.? ?(?=\d)", "", unicodedata.normalize("NFKC", part).strip())
+        if re.fullmatch(r"\d+[.,]0+|\d\.?\d*[Ee]\+?0*\d", page):
+            page = cells.text(float(page.replace(",", ".")))
+        if not cells.identifiers(page):
+            continue
         span = re.fullmatch(r"(\d{1,6}) ?[-–] ?(\d{1,6})", page)
         if span and 0 <= int(span[2]) - int(span[1]) < _MOST_PAGES:
             pages += map(str, range(int(span[1]), int(span[2]) + 1))

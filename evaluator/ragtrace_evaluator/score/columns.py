@@ -48,9 +48,10 @@ def settle_columns(
     else:
         unread = {name: [(trace.attributes or {}, trace) for trace in sample[:_SAMPLED]] for name in tables}
         unread |= {name: [(row, None) for row in rows] for name, rows in strays.items()}
+    declined = [field for field, wanted in reading.columns.items() if not wanted]
     for name, rows in unread.items():
         for column, values in _unread_values(reading, name, rows):
-            for message in label_hints(name, column, values, known):
+            for message in label_hints(name, column, values, known, declined):
                 reading.warn(message)
     return sample
 
