@@ -13,6 +13,9 @@ class Fields(TypedDict, total=False):
     query_id: str | int | None
     query_rewrite: str | list[str] | None
     user_context: Mapping[str, Any] | None
+    session_id: Any
+    user_id: Any
+    history: Any
     tags: Iterable[str] | None
     chunks: Any
     answer: Any

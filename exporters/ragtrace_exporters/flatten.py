@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from ragtrace_exporters.billing import model_calls, total_cost, total_tokens
 from ragtrace_exporters.chunk_lists import fill_chunk_lists
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
+from ragtrace_exporters.dialects import conversation
 from ragtrace_exporters.foreign_spans import complete_foreign_steps
 from ragtrace_exporters.grouping import Request, split_requests
 from ragtrace_exporters.prices import Prices
@@ -40,6 +41,7 @@ class Flattener:
         root, steps = request.root, request.steps
         if not all(step.native for step in steps):
             complete_foreign_steps(request)
+            conversation.settle(steps)
         trace = Trace(
             schema_version=SCHEMA_VERSION,
             trace_id=f"{root.trace_id:032x}",
@@ -68,6 +70,7 @@ class Flattener:
         trace.tokens, trace.cost_usd = total_tokens(calls), total_cost(calls, warnings)
         trace.steps = timed_steps(request, calls) or None
         _fill_outcome(trace, request, warnings)
+        conversation.finish(trace, warnings)
         trace.warnings = list(dict.fromkeys(warnings)) or None
         return trace
 

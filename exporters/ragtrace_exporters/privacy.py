@@ -1,11 +1,13 @@
 """Which text may leave the process: the capture level and the mask."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any, Literal, get_args
 
-from ragtrace_exporters.contract import Chunk, Claim, Feedback, text_hash
+from ragtrace_exporters.contract import Chunk, Claim, Feedback, Turn, text_hash
 from ragtrace_exporters.losses import count_loss
 from ragtrace_exporters.readers.origins import without_credentials
 from ragtrace_exporters.step import Step
@@ -16,6 +18,8 @@ Mask = Callable[[str], str]
 ACCESS_KEYS = ("tenant_id", "roles")
 _LIST_OF_STAGE = {"build_context": "context_chunks", "generate": "context_chunks", "rerank": "reranked_chunks"}
 _LABEL = re.compile(r"[\w.:/-]{1,64}", re.ASCII)
+# Secret, since a plain hash of an address or a phone number is undone by trying them all.
+_ID_KEY = os.urandom(32)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +61,8 @@ class Privacy:
             _remove_text(step)
         if self.mask is not None:
             self._mask_text(step)
+        if (step.session_id or step.user_id or step.history) and self.hides_text:
+            self._hide_conversation(step)
 
     def apply_to_feedback(self, item: Feedback) -> None:
         if self.capture == "ids":
@@ -106,6 +112,21 @@ class Privacy:
             if result is None:
                 step.warn(f"{key}: the mask failed, so the text was dropped")
         return result
+
+    def _hide_conversation(self, step: Step) -> None:
+        for key in ("session_id", "user_id"):
+            if (name := getattr(step, key)) is None:
+                continue
+            shown = self.masked(name) if self.capture != "ids" or is_label(name) else None
+            if shown != name:
+                # Every address masks to the same word. The digest keeps two sessions or users apart.
+                digest = blake2b(name.encode(errors="replace"), key=_ID_KEY, digest_size=8).hexdigest()
+                setattr(step, key, f"{shown or 'hidden'}:{digest}")
+                step.mark(key, "masked")
+        if self.capture == "ids":
+            step.history = None
+        elif step.history:
+            step.history = [Turn(turn.role, self._noted(turn.content, step, "history") or "") for turn in step.history]
 
     def _mask_text(self, step: Step) -> None:
         for key in ("question", "query_rewrite", "answer", "tags", "attributes"):

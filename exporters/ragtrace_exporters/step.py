@@ -52,6 +52,8 @@ class Step(Struct, gc=False):
     session_id: str | None = None
     user_id: str | None = None
     history: list[Turn] | None = None
+    turns: list[Turn] | None = None
+    """The conversation that a chain or a model was given, question and all. Never exported."""
     question: str | None = None
     query: str | None = None
     query_rewrite: str | list[str] | None = None

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ragtrace._spec import FIELD_NAMES
+from ragtrace._values.asked import read_request
 from ragtrace._values.fields import CHUNK_STAGES, record_fields, set_reply
 from ragtrace._values.outcomes import set_outcome
 from ragtrace._values.seen import SeenSoFar
@@ -25,14 +26,11 @@ def read_arguments(
         step.chunks = seen.chunks_among(values) or seen.chunks_in_prompt(_prompt_in(values))
     elif step.stage in ("request", "retrieve"):
         named = dict(zip(parameters, args, strict=False), **kwargs)
-        question = next((value for name in _QUESTION_NAMES if isinstance(value := named.get(name), str)), None)
-        if step.stage == "retrieve":
-            step.query = question and question[:1000]
+        if step.stage == "request":
+            read_request(step, named, args[len(parameters) :])
             return
-        if step.question is None:
-            record_fields(step, {"question": question or _first_text((*args, *kwargs.values()))})
-        if step.user_context is None and "user_context" in named:
-            record_fields(step, {"user_context": named["user_context"]})
+        question = next((value for name in _QUESTION_NAMES if isinstance(value := named.get(name), str)), None)
+        step.query = question and question[:1000]
 
 
 def read_result(
@@ -97,13 +95,6 @@ def read_beside_answer(step: Step, result: Any, seen: SeenSoFar) -> None:
     found = {"citations": get(result, "citations"), "confidence": finite(get(result, "confidence"))}
     unsaid = [name for name in found if getattr(step, name) is None and name not in seen.recorded]
     record_fields(step, {name: found[name] for name in unsaid})
-
-
-def _first_text(values: tuple[Any, ...]) -> str | None:
-    """The first text argument, or else the `question` or `query` of a request body."""
-    bodies = (get_stored(value, name) for value in values for name in _QUESTION_NAMES)
-    text = next((value for value in values if issubclass(type(value), str)), None)
-    return text if text is not None else next((value for value in bodies if type(value) is str), None)
 
 
 def _messages_in(value: Any) -> list[Any]:

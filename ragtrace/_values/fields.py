@@ -15,12 +15,14 @@ from ragtrace_exporters.readers.limits import MAX_CHUNKS, UnknownShape
 from ragtrace_exporters.readers.replies import read_reply
 from ragtrace_exporters.readers.reply_parts import Reply
 from ragtrace_exporters.readers.results import read_outcome
+from ragtrace_exporters.readers.turns import read_turns, set_history
 from ragtrace_exporters.readers.usage import read_usage
 from ragtrace_exporters.readers.values import finite, get, identifier
 from ragtrace_exporters.step import Step
 
 CHUNK_STAGES = frozenset({"retrieve", "fuse", "rerank", "build_context"})
 MAX_TEXT_CHARS = 100_000
+_MAX_ID_CHARS = 1000
 
 
 class _Unusable(ValueError):
@@ -147,6 +149,29 @@ def _set_query_id(step: Step, value: Any) -> None:
     step.query_id = _expect(identifier(value), str, "text or a whole number")
 
 
+def _set_session_id(step: Step, value: Any) -> None:
+    step.session_id = _short_id(value)
+
+
+def _set_user_id(step: Step, value: Any) -> None:
+    step.user_id = _short_id(value)
+
+
+def _short_id(value: Any) -> str:
+    if (name := identifier(value)) is None or len(name) > _MAX_ID_CHARS:
+        raise _Unusable(f"expected a whole number, or text of at most {_MAX_ID_CHARS} characters")
+    return valid_text(name)
+
+
+def _set_history(step: Step, value: Any) -> None:
+    if (turns := read_turns(value)) is None and value != "":
+        step.mark("history", "cut")  # so that the request is not taken for a first turn
+        raise _Unusable("give a list of messages, each with a role and content")
+    if step.altered:
+        step.altered.pop("history", None)
+    set_history(step, turns or [])
+
+
 def _set_model(step: Step, value: Any) -> None:
     step.model = valid_text(_expect(PlainCopier().copy(value), str, "text"))
 
@@ -193,6 +218,9 @@ _SETTERS: dict[str, Callable[[Step, Any], None]] = {
     "query_id": _set_query_id,
     "query_rewrite": _set_rewrite,
     "user_context": _set_user_context,
+    "session_id": _set_session_id,
+    "user_id": _set_user_id,
+    "history": _set_history,
     "tags": _set_tags,
     "chunks": _set_chunks,
     "answer": _set_answer,

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.dialects import genai, native, openinference, openllmetry
+from ragtrace_exporters.dialects import conversation, genai, native, openinference, openllmetry
 from ragtrace_exporters.step import SpanData, Step
 
 # Most specific first: OpenLLMetry and ragtrace also write GenAI attributes.
@@ -26,6 +26,7 @@ def read_step(span: SpanData) -> Step:
             if span.dropped_attributes:
                 step.warn(f"{span.name}: a span limit dropped {span.dropped_attributes} attributes")
             break
+    conversation.read(span.attributes, step)
     if not step.native:
         step.tool = _tool_name(span) if step.stage is None else None
         native.read_own_keys(span.attributes, step)

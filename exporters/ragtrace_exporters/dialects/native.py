@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.contract import BEHAVIORS, Amount, Chunk, Claim, Feedback, Id
+from ragtrace_exporters.contract import BEHAVIORS, Amount, Chunk, Claim, Feedback, Id, Turn
 from ragtrace_exporters.dialects.attribute_values import document, items_of, message_text
 from ragtrace_exporters.dialects.genai import read_model_call
 from ragtrace_exporters.jsontext import dumps, valid_text
@@ -31,6 +31,7 @@ _JSON: dict[str, Any] = {
     "versions": dict[str, str | int | float | bool | None],
     "query_rewrite": str | list[str],
     "user_context": dict[str, Any],
+    "history": list[Turn],
     "tags": list[str],
     "attributes": dict[str, Any],
     "citations": list[str],
@@ -78,6 +79,10 @@ def write(step: Step) -> dict[str, Any]:
         details = [_Details(c.text_hash, c.version, c.document_id, c.text, c.source, c.page, c.section) for c in chunks]
         if details.count(_NO_DETAILS) < len(details):
             out[names.CHUNK_DETAILS] = dumps(details).decode()
+    if step.session_id is not None:
+        out[names.CONVERSATION_ID] = out[names.SESSION_ID] = step.session_id
+    if step.user_id is not None:
+        out[names.USER_ID] = step.user_id
     if step.query is not None:
         out[names.QUERY_TEXT] = valid_text(step.query)
     if step.question is not None:

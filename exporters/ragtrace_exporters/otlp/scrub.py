@@ -20,7 +20,7 @@ _STRUCTURAL = re.compile(
       | ragtrace\.(config_id|query_id|behavior|source|feedback)""",
     re.VERBOSE,
 )
-_OWN = (names.PREFIX, "gen_ai.")
+_OWN = (names.PREFIX, "gen_ai.", names.SESSION_ID, names.USER_ID)
 
 
 def scrubbed(span: ReadableSpan, privacy: Privacy) -> ReadableSpan:

@@ -1,0 +1,157 @@
+"""The session, the user and the earlier turns, from the spans of any dialect."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ragtrace_exporters import attributes as names
+from ragtrace_exporters.contract import Trace, Turn
+from ragtrace_exporters.dialects.attribute_values import indexed
+from ragtrace_exporters.dialects.genai import question_in
+from ragtrace_exporters.jsontext import loads
+from ragtrace_exporters.readers.turns import (
+    HISTORY_NAMES,
+    SESSION_NAMES,
+    USER_NAMES,
+    last_question,
+    read_turns,
+    set_history,
+)
+from ragtrace_exporters.readers.values import identifier
+from ragtrace_exporters.step import Step
+
+NO_QUESTION = "no argument is plainly the question, so it was left out; call record(question=...)"
+_MAYBE_EXAMPLES = "the prompt has turns before the question, which may be examples"
+
+_ASSOCIATED = "traceloop.association.properties."
+_SESSION_KEYS = (names.SESSION_ID, *(_ASSOCIATED + name for name in SESSION_NAMES), names.CONVERSATION_ID)
+_USER_KEYS = (names.USER_ID, *(_ASSOCIATED + name for name in USER_NAMES), "enduser.id")
+_ID_KEYS = frozenset((*_SESSION_KEYS, *_USER_KEYS))
+_WRAPPERS = ("inputs", "input", "kwargs", "args")
+
+
+def read(attributes: Mapping[str, Any], step: Step) -> None:
+    """After the span's own dialect, which says what kind of step it is."""
+    if not _ID_KEYS.isdisjoint(attributes):
+        step.session_id, step.user_id = _id_in(attributes, _SESSION_KEYS), _id_in(attributes, _USER_KEYS)
+    if step.native:
+        return
+    if isinstance(metadata := loads(attributes.get("metadata")), Mapping):
+        step.session_id = step.session_id or _id_in(metadata, SESSION_NAMES)
+        step.user_id = step.user_id or _id_in(metadata, USER_NAMES)
+    if step.stage == "generate":
+        step.turns = _sent(attributes)
+    elif step.stage == "workflow" or "traceloop.entity.input" in attributes:
+        given = attributes.get("input.value") or attributes.get("traceloop.entity.input")
+        if isinstance(given, str) and ("istory" in given or '"messages"' in given):
+            _read_input(loads(given), step)
+        if step.turns is None:
+            step.turns = _sent(attributes)
+
+
+def _id_in(values: Mapping[str, Any], keys: Sequence[str]) -> str | None:
+    return next((found for key in keys if key in values and (found := identifier(values[key]))), None)
+
+
+def _sent(attributes: Mapping[str, Any]) -> list[Turn] | None:
+    if names.INPUT_MESSAGES in attributes:
+        return read_turns(loads(attributes[names.INPUT_MESSAGES]))
+    messages = [
+        {
+            "role": message.get("message.role"),
+            "tool_calls": any(key.startswith("message.tool_calls") for key in message),
+            "content": message.get("message.content")
+            or [{"text": part.get("message_content.text")} for part in indexed(message, "message.contents").values()],
+        }
+        for message in indexed(attributes, "llm.input_messages").values()
+    ]
+    return read_turns(messages or list(indexed(attributes, "gen_ai.prompt").values())) or None
+
+
+def _read_input(given: object, step: Step, depth: int = 0) -> None:
+    if isinstance(given, list) and given:
+        given = given[0]
+    if not isinstance(given, Mapping):
+        return
+    for name in HISTORY_NAMES:
+        if given.get(name) is not None and (turns := read_turns(given[name])) is not None:
+            step.history = turns
+            return
+    step.turns = read_turns(given.get("messages"))
+    for key in _WRAPPERS if depth < 3 else ():
+        if step.turns is None and step.history is None:
+            _read_input(given.get(key), step, depth + 1)
+
+
+def settle(steps: Sequence[Step]) -> None:
+    """Leave one session, user and history among a request's steps: the app's own, or else the outermost span's."""
+    foreign = sorted((step for step in steps if not step.native), key=lambda step: (step.start, -(step.end or 0)))
+    for field in ("session_id", "user_id"):
+        taken = any(step.native and getattr(step, field) for step in steps)
+        for step in foreign:
+            if taken:
+                setattr(step, field, None)
+            taken = taken or getattr(step, field) is not None
+    told = [step.history for step in steps if step.native and step.history is not None]
+    found = None if any(told) else _earlier_turns(steps, foreign, said_none=bool(told))
+    for step in foreign:
+        step.history = step.turns = None
+    if found is not None:
+        for step in steps:
+            step.history = None
+        set_history(*found)
+
+
+def _earlier_turns(steps: Sequence[Step], foreign: list[Step], said_none: bool) -> tuple[Step, list[Turn]] | None:
+    asker = next((step for step in reversed(steps) if step.question is not None), None)
+    question = None if asker is None or "question" in (asker.altered or ()) else asker.question
+    # A graph with a checkpointer is given just the new message, and its nodes the whole thread.
+    given = [
+        (step, turns)
+        for step in foreign
+        if step.stage != "generate"
+        and (turns := _before(question, step.turns) if step.history is None else step.history) is not None
+    ]
+    if given or said_none:
+        return next((pair for pair in given if pair[1]), given[0] if given else None)
+
+    calls = [step for step in reversed(foreign) if step.stage == "generate"]
+    call, turns = next(((c, found) for c in calls if (found := _before(question, c.turns))), (None, None))
+    if call is None or turns is None:
+        return None
+    if not any(step.session_id for step in steps):
+        if any(step.stage in ("request", "workflow") for step in steps):
+            call.warn(f"{_MAYBE_EXAMPLES}, so history was left out; record a session_id or the history")
+            return None
+        call.warn(f"{_MAYBE_EXAMPLES}; they were taken as the history")
+    if (call.turns or turns)[len(turns)].content.strip() == (question or "").strip():
+        return call, turns
+    # The question was wrapped in a template with documents, and so may the earlier ones be.
+    bare = [Turn(t.role, (question_in(t.content) or "") if t.role == "user" else t.content) for t in turns]
+    if all(turn.content for turn in bare):
+        return call, bare
+    call.mark("history", "cut")
+    call.warn("the prompt's earlier questions cannot be told from their context, so history was left out")
+    return None
+
+
+def _before(question: str | None, turns: list[Turn] | None) -> list[Turn] | None:
+    """The turns before the question. An agent may have added messages of its own after it."""
+    if not turns:
+        return None
+    if question is None:
+        place = last_question(turns)
+    else:
+        asked = [(n, turn.content.strip()) for n, turn in enumerate(turns) if turn.role == "user"]
+        same = [n for n, text in asked if text == question.strip()]
+        place = asked[-1][0] if asked and question.strip() in asked[-1][1] else same[-1] if same else None
+    return None if place is None else turns[:place]
+
+
+def finish(trace: Trace, warnings: list[str]) -> None:
+    """What shows only when the whole request is known."""
+    if trace.question is None:
+        return
+    if NO_QUESTION in warnings:
+        warnings[:] = [warning for warning in warnings if warning != NO_QUESTION]
+    if trace.history and trace.history[-1] == Turn("user", trace.question):
+        trace.history = trace.history[:-1]  # the app had appended the question already
