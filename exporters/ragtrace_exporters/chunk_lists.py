@@ -10,7 +10,7 @@ from ragtrace_exporters.step import Step
 
 def fill_chunk_lists(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None, Step]) -> None:
     """Set the trace's chunk lists. `steps` are in order of their end."""
-    with_chunks = [step for step in steps if step.chunks is not None]
+    with_chunks = [step for step in steps if step.chunks is not None and not step.chunks_are_context]
     searches = [step for step in with_chunks if step.stage in ("retrieve", "fuse")]
     searches = searches or [step for step in with_chunks if step.stage == "request"][-1:]
     reranks = [step for step in with_chunks if step.stage == "rerank"]
@@ -22,7 +22,7 @@ def fill_chunk_lists(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | N
     last_reranks = [step for step in reranks if not _superseded(step, reranks, searches)]
     trace.retrieved_chunks = _joined(candidates)
     trace.reranked_chunks = _joined(last_reranks)
-    trace.context_chunks = _joined(contexts)
+    trace.context_chunks = _joined(contexts or [step for step in steps if step.chunks_are_context])
 
     shown = [*(candidates if len(candidates) == 1 else ()), *last_reranks, *contexts]
     if len(shown) < len(with_chunks):

@@ -60,6 +60,8 @@ class Flattener:
             if step.stage in _VERSION_OF_MODEL and (model := step.response_model or step.model):
                 versions[_VERSION_OF_MODEL[step.stage]] = model
             warnings += step.warnings or ()
+        if root.response_model and root.native:
+            versions.setdefault("generator", root.response_model)
         # The root holds the app-wide versions, so that of a single stage goes on top.
         for step in (root, *steps[:-1]):
             versions.update(step.versions or ())

@@ -63,6 +63,8 @@ class Step(Struct, gc=False):
     versions: dict[str, Any] | None = None
 
     chunks: list[Chunk] | None = None
+    chunks_are_context: bool | None = None
+    """On a request: its chunks are the sources that its result named, and say nothing of what was retrieved."""
     given_chunks: list[Chunk] | None = None
     """Chunks among a framework task's inputs: a second place to find ids."""
     prompt: str | None = None

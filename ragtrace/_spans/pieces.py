@@ -33,6 +33,7 @@ class StreamPieces:
         self._has_events = False
         self._whole: Any = None
         self._last: Any = None
+        self._is_workflow = False
         self.source: Any = None
         """The library's stream object, which may know the reply better than its pieces do."""
 
@@ -55,21 +56,31 @@ class StreamPieces:
     def _add_to_reply(self, piece: Any) -> bool:
         self._last = piece
         if type(piece) is str or (news := read_piece(piece)) is None:
-            return self._reply.add(piece)
+            return not self._is_workflow and self._reply.add(piece)  # a workflow's own events are not its answer
         if read_agent_output(piece) is not None:
             self._whole = piece  # each turn of an agent ends with one, and the last is the answer
         return self._reply.add(news)
+
+    def set_source(self, source: Any) -> None:
+        self.source, self._is_workflow = (
+            source,
+            hasattr(source.__class__, "__await__") and hasattr(source, "stream_events"),
+        )
+
+    def awaits_result(self) -> bool:
+        return self._is_workflow and self._whole is None
 
     def set_whole(self, result: Any) -> None:
         """Take what a method returned that read the stream to its end."""
         if result is not None:
             self._whole = result
+        self._is_workflow = False
 
     def follow(self, entered: Any, is_stream: Callable[[Any], bool]) -> bool:
         """Turn to what a context manager gave. False unless that is a stream."""
         with contextlib.suppress(Exception):
             if is_stream(entered):
-                self.source = entered
+                self.set_source(entered)
                 return True
         self._whole = entered
         return False

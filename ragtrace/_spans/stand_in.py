@@ -138,7 +138,7 @@ def _class_for(kind: type) -> type:
         for name, member in vars(base).items():
             if not (name.startswith("__") and name.endswith("__")) or name in _NOT_MIRRORED:
                 continue
-            if inspect.isroutine(member):
+            if inspect.isroutine(member) and not isinstance(member, classmethod | staticmethod):
                 members[name] = _WATCHED.get(name) or _forwarded(name)
             elif member is None or name == "__dataclass_fields__":  # None switches a protocol off, as `__hash__` does
                 members[name] = member

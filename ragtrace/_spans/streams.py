@@ -48,6 +48,11 @@ def _is_stream(span: LiveSpan, value: Any, in_field: bool = False) -> bool:
         return True
     if not _streams(kind):
         return False
+    if hasattr(kind, "response_gen") and get_stored(value, "response"):
+        return False  # LlamaIndex's finished chat response, which can play its text back as a stream
+    is_iterator = hasattr(kind, "__next__") or hasattr(kind, "__anext__") or kind.__name__ == "EventStream"
+    if in_field and not is_iterator and (hasattr(kind, "__iter__") or hasattr(kind, "__aiter__")):
+        return False  # such as the body of an HTTP response, which may have been read already
     # Code written in C takes no stand-in for a file or a future, and a container is a result rather than a stream.
     is_container = not in_field and (hasattr(kind, "__len__") or hasattr(kind, "__getitem__"))
     is_built_in = kind.__module__.partition(".")[0] in sys.stdlib_module_names - {"contextlib", "itertools"}
@@ -103,7 +108,8 @@ def _watched(span: LiveSpan, stream: Any) -> Any:
     else:
         watch.handed_over = True  # if no stand-in can be made, the stage ends as any other does
         watched = stand_in(watch, stream)
-        watch.handed_over, watch.pieces.source = False, stream
+        watch.pieces.set_source(stream)
+        watch.handed_over = False
     span.deactivate()
     span.on_finish = watch.pieces.put_into_step
     return watched

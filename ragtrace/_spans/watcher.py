@@ -33,9 +33,9 @@ class Watcher:
             self.span.finish(error)
 
     def complete(self) -> None:
-        """The last piece has passed. Inside a stream helper's block, the usage may yet be asked for."""
+        """The last piece has passed. The app may yet ask a stream helper for the usage, or await a run's result."""
         self._complete = True
-        if not self.in_block or self.pieces.has_usage():
+        if (not self.in_block or self.pieces.has_usage()) and not self.pieces.awaits_result():
             self.span.finish()
 
     def close(self) -> None:

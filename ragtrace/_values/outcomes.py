@@ -17,7 +17,9 @@ def set_outcome(step: Step, outcome: Outcome, seen: SeenSoFar) -> None:
 
 def set_sources(step: Step, sources: Any, seen: SeenSoFar) -> None:
     """The chunks that a result names as its sources, unless a stage has said better."""
-    if not sources or step.chunks is not None or seen.has_context or (step.stage == "request" and seen.lists):
+    if not sources or step.chunks is not None or seen.has_context:
         return
     record_fields(step, {"chunks": sources})
+    if step.stage == "request" and step.chunks is not None:
+        step.chunks_are_context = True
     seen.note_chunks(step, sources)

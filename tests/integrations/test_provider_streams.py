@@ -9,9 +9,9 @@ import pytest
 from openinference.instrumentation.anthropic import AnthropicInstrumentor
 from openinference.instrumentation.openai import OpenAIInstrumentor
 from opentelemetry.sdk.trace import TracerProvider
-from integrations.streaming_model import ANSWER, CLAUDE, GPT, PIECES, respond
 
 import ragtrace
+from integrations.streaming_model import ANSWER, CLAUDE, GPT, PIECES, respond
 from support import http_server, ids
 
 QUESTION, PASSAGE = "How much leave do I get?", "Staff get 24 days of leave a year."
@@ -46,13 +46,13 @@ def test_litellm_gives_the_whole_line(traced, url, litellm, is_async):
         search(question)
         stream = ragtrace.generate(litellm.completion)(**options)
         assert isinstance(stream, litellm.CustomStreamWrapper)
-        return [piece.choices[0].delta.content for piece in [next(stream), *stream]]
+        return [piece.choices[0].delta.content for piece in [next(stream), *stream] if piece.choices]
 
     @ragtrace.request
     async def ask_async(question):
         search(question)
         stream = await ragtrace.generate(litellm.acompletion)(**options)
-        return [piece.choices[0].delta.content async for piece in stream]
+        return [piece.choices[0].delta.content async for piece in stream if piece.choices]
 
     assert list(filter(None, asyncio.run(ask_async(QUESTION)) if is_async else ask(QUESTION))) == PIECES
     [line] = lines()

@@ -1,6 +1,7 @@
 """What pydantic-ai, OpenAI Agents, Haystack and LlamaIndex return, with their models on loopback."""
 
 import asyncio
+import inspect
 
 import agents
 import openai
@@ -17,9 +18,9 @@ from opentelemetry.sdk.trace import TracerProvider
 from pydantic_ai.models.openai import OpenAIChatModel
 from pydantic_ai.models.test import TestModel as ScriptedModel
 from pydantic_ai.providers.openai import OpenAIProvider
-from integrations.streaming_model import ANSWER, GPT, respond
 
 import ragtrace
+from integrations.streaming_model import ANSWER, GPT, respond
 from support import http_server, ids
 
 QUESTION, PASSAGE = "How much leave do I get?", "Staff get 24 days of leave a year."
@@ -38,8 +39,8 @@ def line_of(traced, stage, call, read=None, **options):
 
     async def app():
         result = stage(lambda question: call(question))(QUESTION)
-        result = await result if asyncio.iscoroutine(result) else result
-        if read is not None and asyncio.iscoroutine(reading := read(result)):
+        result = await result if inspect.iscoroutine(result) else result
+        if read is not None and inspect.iscoroutine(reading := read(result)):
             await reading
 
     async def in_request():
@@ -101,7 +102,9 @@ def test_a_structured_output_gives_its_answer_and_citations(traced, streamed):
 def test_openai_agents(traced, url, stage, streamed, api):
     agents.set_tracing_disabled(True)
     agent = agents.Agent(name="hr", model=api(GPT, openai.AsyncOpenAI(base_url=url, api_key="dummy")))
-    run, read = (agents.Runner.run_streamed, lambda r: drain(r.stream_events())) if streamed else (agents.Runner.run, None)
+    run, read = (
+        (agents.Runner.run_streamed, lambda r: drain(r.stream_events())) if streamed else (agents.Runner.run, None)
+    )
     assert_billed(line_of(traced, stage, lambda question: run(agent, question), read))
 
 
@@ -120,7 +123,11 @@ def test_haystack(traced, url, stage, shape):
     pipeline.connect("llm.replies", "build.replies")
     given = {"messages": [haystack.dataclasses.ChatMessage.from_user(QUESTION)], "query": QUESTION}
     result = pipeline.run(given | {"documents": [haystack.Document("leave", PASSAGE)]}, include_outputs_from={"llm"})
-    shapes = {"answer": result["build"]["answers"][0], "generator": result["llm"], "message": result["llm"]["replies"][0]}
+    shapes = {
+        "answer": result["build"]["answers"][0],
+        "generator": result["llm"],
+        "message": result["llm"]["replies"][0],
+    }
     line = line_of(traced, stage, lambda question: shapes.get(shape, result))
     assert_billed(line)
     if shape in ("pipeline", "answer"):

@@ -26,6 +26,7 @@ _PLAIN: dict[str, Any] = {
     "confidence": float,
     "cost_usd": Amount,
     "span_count": int,
+    "chunks_are_context": bool,
 }
 _JSON: dict[str, Any] = {
     "versions": dict[str, str | int | float | bool | None],
