@@ -49,7 +49,7 @@ _CALLING = together(
         multiple=True,
         metavar="PART=PATH",
         callback=pairs,
-        help="Where to put question, user_context, metadata, id or session.",
+        help="Where to put question, history, messages, user_context, user_id, metadata, id or session.",
     ),
     click.option(
         "--request-field",
@@ -134,6 +134,7 @@ def replay(calling: Any, golden: str | None, traces: tuple[str, ...], out: str, 
         )
     print_reading(inputs.reading)
     counts = {"resumed": found.resumed, "failed": found.errors, "retries": found.retries, "flaky cases": found.flaky}
+    counts["follow-ups asked bare (their traces have no history)"] = found.bare
     counts |= {f"not replayable ({reason})": count for reason, count in found.not_replayable.items()}
     click.echo(
         f"Wrote {found.traces:,} traces to {out}"

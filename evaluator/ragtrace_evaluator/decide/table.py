@@ -24,6 +24,7 @@ Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Labels = tuple[tuple[str, str], ...]
 """The slices that a case is in, as (dimension, value) pairs."""
+TURN, FIRST_TURN, FOLLOW_UP = "turn", "first", "follow-up"
 
 PASS = STAGES.index("pass")
 
@@ -199,7 +200,11 @@ class Table:
 
     @cached_property
     def slices(self) -> dict[str, dict[str, list[int]]]:
-        """Dimension to value to the profiles that have it."""
+        """Dimension to value to the profiles that have it. `turn` is among them only when there are follow-ups."""
+        return {name: found for name, found in self._profiles_by.items() if (name, *found) != (TURN, FIRST_TURN)}
+
+    @cached_property
+    def _profiles_by(self) -> dict[str, dict[str, list[int]]]:
         found: dict[str, dict[str, list[int]]] = {}
         for labels, profile in self.profiles.items():
             for dimension, value in labels:
@@ -209,7 +214,7 @@ class Table:
     def rows_where(self, dimension: str, values: Iterable[str]) -> Rows:
         chosen = np.zeros(len(self.profiles), dtype=bool)
         for value in values:
-            chosen[self.slices.get(dimension, {}).get(value, [])] = True
+            chosen[self._profiles_by.get(dimension, {}).get(value, [])] = True
         return np.flatnonzero(chosen[np.frombuffer(self.profile, dtype=np.int32)])
 
     def largest_slices(self, dimension: str, most: int) -> list[str]:

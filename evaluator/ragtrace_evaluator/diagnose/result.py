@@ -11,7 +11,7 @@ from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES, 
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
 from ragtrace_evaluator.measure.depths import named_lanes
 from ragtrace_evaluator.measure.label import ranks_of
-from ragtrace_exporters.contract import Feedback
+from ragtrace_exporters.contract import Feedback, Turn
 
 _TOP = 10
 _MAX_REQUIRED = 30
@@ -99,6 +99,7 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     outcome: str | None = None
     """`failed`, `flagged`, `passed` or `unchecked`."""
     labels: list[FoundLabel] = []
+    history: tuple[Turn, ...] = ()
 
     @property
     def name(self) -> str:
@@ -117,6 +118,7 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
         {},
         case.stage,
         question=trace.question,
+        history=tuple(case.history),
         answer=trace.answer,
         expected_behavior=case.expected,
         observed_behavior=case.behavior,

@@ -62,7 +62,7 @@ def check_golden(golden: GoldenSet, corpus: Corpus | None) -> Findings:
     asked: dict[tuple[str, str], str] = {}
     for position, case in enumerate(golden):
         found = [*_own_problems(case), *(against.problems(case) if against else ())]
-        first = asked.setdefault((normalised(case.question or case.id), str(case.user_context)), case.id)
+        first = asked.setdefault((normalised(case.question or case.id), f"{case.user_context} {case.history}"), case.id)
         if first != case.id:
             found.append(Problem(False, f"field 'question': the same user asks the same in case {first}"))
         problems += [Problem(error, f"{golden.place(position)} ({case.id}): {text}") for error, text in found]

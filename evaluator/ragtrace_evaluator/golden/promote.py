@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.golden import GoldenCase
+from ragtrace_evaluator.read.history import as_messages, wording
 from ragtrace_evaluator.read.text import normalised
 from ragtrace_evaluator.report.files import replacing
+from ragtrace_exporters.contract import Turn
 
 _MOST_TRACE_IDS = 5
 
@@ -20,24 +22,24 @@ class Promoted(NamedTuple):
     added: int
     repeated: int
     unusable: int
-    """Requests whose question is missing, masked or cut."""
+    """Requests whose question is missing, or whose question or history is masked or cut."""
 
 
 def promote(evaluation: Evaluation, known: Iterable[GoldenCase], out: Path, limit: int | None) -> Promoted:
     """Add drafts to `out`, the most often asked first. Its lines stay as they are, edits and all."""
     if out.suffix != ".jsonl":
         raise InputError(f"--out {out}: must be a .jsonl file")
-    taken = {_key(case.question, case.user_context) for case in known if case.question}
+    taken = {_key(case.question, case.user_context, case.history) for case in known if case.question}
     drafts: dict[str, dict[str, Any]] = {}
     repeated = unusable = 0
     for case in evaluation.cases():
         judge = evaluation.summary.configs[case.config_id].judge
         if not (reasons := _reasons(case, judge.binding.get("faithfulness", 0.5) if judge else 0.5)):
             continue
-        if not case.question or "question" in (case.altered or ()):
+        if not case.question or {"question", "history"} & set(case.altered or ()):
             unusable += 1
             continue
-        key = _key(case.question, case.user_context)
+        key = _key(case.question, case.user_context, case.history)
         repeated += key in taken or key in drafts
         if key not in taken:
             draft = drafts.setdefault(key, _draft(key, case))
@@ -63,10 +65,11 @@ def _reasons(case: CaseResult, threshold: float) -> list[str]:
     return [reason for reason, holds in found.items() if holds]
 
 
-def _key(question: str, user: dict[str, Any] | None) -> str:
-    """The same words from a user with the same rights."""
+def _key(question: str, user: dict[str, Any] | None, history: Sequence[Turn]) -> str:
+    """The same words, after the same turns, from a user with the same rights."""
     rights = [(user or {}).get("tenant_id"), sorted(map(str, (user or {}).get("roles") or ()))]
-    return hashlib.sha256(json.dumps([normalised(question).rstrip("?.!。 "), rights]).encode()).hexdigest()[:10]
+    asked = [normalised(question).rstrip("?.!。 "), rights, *wording(history)]
+    return hashlib.sha256(json.dumps(asked).encode()).hexdigest()[:10]
 
 
 def _draft(key: str, case: CaseResult) -> dict[str, Any]:
@@ -76,6 +79,7 @@ def _draft(key: str, case: CaseResult) -> dict[str, Any]:
     return {
         "id": f"draft-{key}",
         "question": case.question,
+        **({"history": as_messages(case.history)} if case.history else {}),
         "expected_answer": None,
         "expected_chunk_ids": [],
         "tags": ["unreviewed"],

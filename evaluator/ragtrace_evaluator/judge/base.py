@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from ragtrace_evaluator.measure.case import CheckedClaim
+from ragtrace_exporters.contract import Turn
 
 
 class Statement(Struct):
@@ -26,6 +27,10 @@ class JudgeInput(Struct):
     """Those of the whole answer."""
     statements: list[Statement] | None = None
     """The app's own claims, if it recorded any. A judge then gives one verdict for each, in order."""
+    history: tuple[Turn, ...] = ()
+    """The turns before the question, when it is a follow-up."""
+    standalone_question: str | None = None
+    """A follow-up as the app condensed it, for a judge that cannot read a conversation."""
 
 
 class Judgement(Struct):

@@ -68,7 +68,11 @@ class Judging:
         question = (None if "question" in altered else trace.question) or (
             case.golden.question if case.golden else None
         )
-        return JudgeInput(question, trace.answer, context, references, tuple(case.citations or ()), statements)
+        item = JudgeInput(question, trace.answer, context, references, tuple(case.citations or ()), statements)
+        item.history = tuple(case.history)
+        if item.history and isinstance(trace.query_rewrite, str) and "query_rewrite" not in altered:
+            item.standalone_question = trace.query_rewrite
+        return item
 
     def _take(self, case: Case, judgement: Judgement) -> None:
         scores, own = dict(judgement.scores), case.claims or []

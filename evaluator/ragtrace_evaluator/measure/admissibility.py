@@ -6,6 +6,7 @@ from typing import Any
 from ragtrace_evaluator.measure.case import Case, Violation
 from ragtrace_evaluator.measure.matching import Matcher
 from ragtrace_evaluator.read.corpus import CorpusChunk
+from ragtrace_evaluator.read.history import history_of, may_be_same
 from ragtrace_evaluator.read.text import normalised, shortened
 from ragtrace_exporters.contract import Chunk, Chunks, chunk_ids
 
@@ -21,7 +22,7 @@ def check(case: Case, required_versions: Sequence[str], has_access_rules: bool) 
     trace, golden = case.trace, case.golden
     if trace.lanes or not _plainly_in_order(case):
         found += _against_order(case)
-    if golden is not None and (trace.question != golden.question or trace.user_context):
+    if golden is not None and (trace.question != golden.question or trace.user_context or golden.history):
         found += _against_case(case)
     if required_versions and (absent := [key for key in required_versions if not (trace.versions or {}).get(key)]):
         found.append(Violation("missing_versions", f"versions lacks {', '.join(absent)}"))
@@ -160,6 +161,10 @@ def _against_case(case: Case) -> Iterator[Violation]:
     asked, labelled = trace.question, golden.question
     if asked and labelled and "question" not in altered and _wording(labelled) not in _wording(asked):
         yield Violation("mismatched_case", f"the trace asks {shortened(asked, 80)!r}, which is not case {golden.id}")
+    ran = history_of(trace) if golden.history and "history" not in altered else None
+    if ran is not None and not may_be_same(ran, golden.history):
+        how = "after other turns than those" if ran else "without the history"
+        yield Violation("mismatched_case", f"the trace ran {how} of case {golden.id}")
     tenant, wanted = (trace.user_context or {}).get("tenant_id"), (golden.user_context or {}).get("tenant_id")
     if None not in (tenant, wanted) and str(tenant) != str(wanted) and "user_context" not in altered:
         yield Violation("mismatched_case", f"the trace ran as tenant {tenant}, and case {golden.id} is for {wanted}")

@@ -9,7 +9,8 @@ from msgspec import Struct
 from ragtrace_evaluator.measure.label import Label, ranks_of
 from ragtrace_evaluator.read.corpus import CorpusChunk, document_of
 from ragtrace_evaluator.read.golden import GoldenCase
-from ragtrace_exporters.contract import Behavior, Chunk, Trace, text_hash
+from ragtrace_evaluator.read.history import history_of
+from ragtrace_exporters.contract import Behavior, Chunk, Trace, Turn, text_hash
 
 Verdict = Literal["supported", "contradicted", "unsupported", "unknown"]
 
@@ -124,6 +125,14 @@ class Case(Struct, gc=False):
             ranks = ranks_of(ids)
             return ids if all(label.can_be_told(ranks) for label in self.labels) else None
         return ids
+
+    @property
+    def history(self) -> Sequence[Turn]:
+        """The turns before the question, from the golden case where the trace lacks them or has them altered."""
+        labelled = self.golden.history if self.golden else ()
+        if self.trace.history is None or (labelled and "history" in (self.trace.altered or ())):
+            return labelled
+        return history_of(self.trace) or labelled
 
     @property
     def has_lists(self) -> bool:

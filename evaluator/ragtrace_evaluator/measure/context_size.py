@@ -4,6 +4,7 @@ from collections.abc import Callable
 from hashlib import blake2b
 
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.read.history import asked_before
 
 CHUNKS, CHARACTERS, PROMPT_TOKENS, QUESTION = "size.chunks", "size.characters", "size.prompt_tokens", "size.question"
 
@@ -31,6 +32,8 @@ def _question(case: Case) -> int | None:
     name = case.trace.question if case.trace.query_id is None else case.trace.query_id
     if case.golden is not None or name is None:
         return None
+    if case.trace.history and case.trace.query_id is None:
+        name = "\n".join([str(name), *asked_before(case.history)])
     return int.from_bytes(blake2b(str(name).encode("utf-8", "replace"), digest_size=6).digest(), "big")
 
 

@@ -28,7 +28,8 @@ class Guardrails:
             case.forbidden_text = next(banned, None)
         if findings := list(find_sensitive(answer)):
             expected = case.golden.expected_answer if case.golden else None
-            given = f"{case.trace.question} {expected}"
+            typed = [turn.content for turn in case.history if turn.role == "user"]
+            given = " ".join([f"{case.trace.question} {expected}", *typed])
             published = " ".join([given, *filter(None, case.context_texts().values())])
             # A contact address in a document is there to be quoted. A key in a document is not.
             kinds = [k for k, i, j in findings if answer[i:j] not in (given if k in ("secret", "card") else published)]

@@ -11,13 +11,14 @@ from msgspec.structs import replace
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.columns import Columns
+from ragtrace_evaluator.read.history import asked_before, history_of, may_be_same, wording
 from ragtrace_evaluator.read.labels import Doubtful, nests_labels, tidied
 from ragtrace_evaluator.read.layouts import GOLDEN
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, parse_object
 from ragtrace_evaluator.read.skim import skimming
 from ragtrace_evaluator.read.text import normalised, shortened
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import Trace, Turn
 
 ExpectedBehavior = Literal[
     "answer", "abstain", "permission_denied", "escalate", "answer_with_citation", "no_answer", "refuse"
@@ -53,6 +54,7 @@ class GoldenCase(Struct, gc=False, omit_defaults=True):
     notes: str | None = None
     metadata: dict[str, Any] | None = None
     expected_documents: tuple[str | DocumentLabel, ...] = ()
+    history: tuple[Turn, ...] = ()
 
 
 def accepted_answers(case: GoldenCase | None) -> list[str]:
@@ -60,11 +62,16 @@ def accepted_answers(case: GoldenCase | None) -> list[str]:
     return [expected] if isinstance(expected, str) else expected or []
 
 
+class _ExactTurn(Turn, forbid_unknown_fields=True):
+    role: Literal["user", "assistant"]
+
+
 class _ExactCase(GoldenCase, forbid_unknown_fields=True):
     """A row that needs no tidying."""
 
     expected_chunk_ids: tuple[Annotated[str, Meta(min_length=1)], ...] = ()
     relevance: dict[Annotated[str, Meta(min_length=1)], Annotated[float, Meta(le=100)]] | None = None
+    history: tuple[_ExactTurn, ...] = ()
 
 
 _exact = msgspec.json.Decoder(_ExactCase)
@@ -235,12 +242,27 @@ class GoldenSet:
 
     def _asking(self, trace: Trace) -> list[int]:
         positions = self._by_question.get(normalised(trace.question), []) if trace.question else []
+        if positions and (len(positions) > 1 or trace.history is not None):
+            positions = self._in_conversation(trace, positions)
         if len(positions) > 1:
             # One question asked by different users is how access rules are tested.
             asker = trace.user_context or {}
             positions = [p for p in positions if _same_user(self[p].user_context or {}, asker)]
             positions = [p for p in positions if self[p].user_context] or positions
         return positions
+
+    def _in_conversation(self, trace: Trace, positions: list[int]) -> list[int]:
+        """The same words are another question after other turns."""
+        labelled = {p: self[p].history for p in positions}
+        if not any(labelled.values()):
+            return positions
+        if "history" in (trace.altered or ()):
+            return [p for p in positions if labelled[p]]
+        if (ran := history_of(trace)) is None:
+            return [p for p in positions if not labelled[p]] or positions
+        exact = [p for p in positions if wording(ran) == wording(labelled[p])]
+        same = exact or [p for p in positions if asked_before(ran) == asked_before(labelled[p])]
+        return same or [p for p in positions if may_be_same(ran, labelled[p])]
 
     @cached_property
     def _by_question(self) -> dict[str, list[int]]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import cells, passages
 from ragtrace_evaluator.read.columns import Columns, key_of
+from ragtrace_evaluator.read.history import as_messages, turns_in
 from ragtrace_evaluator.read.layouts import LABELS_OF_RESULTS, NESTS, ORIGIN
 from ragtrace_exporters.contract import BEHAVIORS
 
@@ -61,6 +62,15 @@ def tidied(row: Mapping[str, Any], columns: Columns, place: str) -> tuple[dict[s
     if not isinstance(metadata := tidy.pop("metadata", {}), dict):
         metadata = {"metadata": metadata}
     _settle_behavior(tidy, others, row, headers, place)
+    if (history := tidy.pop("history", None)) is not None:
+        if (turns := turns_in(history)) is not None:
+            tidy["history"] = as_messages(turns)
+        else:
+            others[name := str(headers["history"])] = str(history) if isinstance(history, cells.Cell) else history
+            columns.reading.warn(
+                f"{name!r} is no conversation in some golden cases, so they count as first turns; "
+                'write turns as [{"role": "user", "content": "..."}]'
+            )
     if "source" in tidy or "human_validated" in tidy:
         # What a person wrote, a person has validated.
         by_person = str(tidy.get("source")).strip().lower() == "human"

@@ -31,6 +31,7 @@ _RIGHT = "expected relevant gold golden correct reference ground_truth gt target
 _DOCUMENTS = "documents sources docs files urls document source doc file url filenames source_files source_documents"
 _ANSWER = Field(cells.text, "response actual_output model_answer generated_answer prediction output")
 _CONTEXTS = Field(cells.texts, "retrieved_contexts retrieval_context retrieved_context passages")
+_HISTORY = Field(lambda value: value, "chat_history conversation_history message_history")
 _USER = {
     "user_context": Field(cells.structured),
     "tenant_id": Field(cells.identifier, "tenant"),
@@ -76,6 +77,7 @@ LABELS_OF_RESULTS: Layout = {
     "notes": Field(cells.text, "note comments"),
     "metadata": Field(cells.structured, "additional_metadata"),
     "source": Field(cells.text),
+    "history": _HISTORY,
     "human_validated": Field(cells.flag),
     **_USER,
 }
@@ -88,6 +90,7 @@ GOLDEN: Layout = {
 RESULTS: Layout = {
     "query_id": Field(cells.identifier, f"id {_ID}"),
     "question": _QUESTION,
+    "history": _HISTORY,
     "answer": _ANSWER,
     "contexts": Field(cells.texts, f"{_CONTEXTS.aliases} context"),
     "retrieved_chunks": Field(cells.ranked, "retrieved_ids retrieved_chunk_ids retrieved_context_ids retrieved_docs"),

@@ -5,7 +5,9 @@ from itertools import chain
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read import cells
 from ragtrace_evaluator.read.columns import Columns, key_of
+from ragtrace_evaluator.read.history import as_messages, asked_before, turns_in
 from ragtrace_evaluator.read.labels import DOCUMENT_OF_RESULTS, nests_labels
 from ragtrace_evaluator.read.layouts import LABELS_OF_RESULTS, NESTS, RESULTS, Field
 from ragtrace_evaluator.read.lines import Reading
@@ -77,6 +79,8 @@ def labels_text(row: Mapping[str, Any], names: Mapping[Any, str]) -> str:
     """What tells apart two rows that ask the same. Empty for a row without labels."""
     found = {name: row.get(key) for key, name in names.items() if name in _OF_A_CASE or name in _ASKER}
     found |= {key_of(key): value for key, value in row.items() if key_of(key) in DOCUMENT_OF_RESULTS}
+    for key in (key for key, name in names.items() if name == "history"):
+        found["history"] = asked_before(turns_in(row.get(key))) or None
     return "\n".join(
         f"{name} {normalised(str(found[name]))}" for name in sorted(found) if found[name] not in (None, "")
     )
@@ -133,6 +137,11 @@ def as_trace(fields: dict[str, Any], others: dict[str, Any], place: str) -> dict
     for name in _RANKINGS:
         if isinstance(fields.get(name), list):
             fields[name] = [as_chunk(item) or item if isinstance(item, dict) else item for item in fields[name]]
+    if (history := fields.pop("history", None)) is not None:
+        if (turns := turns_in(history)) is not None:
+            fields["history"] = as_messages(turns)
+        else:
+            others = {**others, "history": str(history) if isinstance(history, cells.Cell) else history}
     sources = fields.pop("retrieved_sources", None)
     if (passages := fields.pop("contexts", None)) is not None:
         ids = fields.get("context_chunks") or fields.get("retrieved_chunks")

@@ -12,11 +12,13 @@ from typing import Any
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.judge.backoff import Transient
+from ragtrace_evaluator.read.history import as_messages
 from ragtrace_evaluator.read.text import shortened
 from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
 
 _LONGEST_WAIT_S = 120
+BARE_FOLLOW_UP = "asked without the earlier turns of its session, which were not recorded"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class CallOptions:
 def connected(calling: CallOptions, source: str) -> Iterator["Caller"]:
     target, config_id = calling.target, calling.config_id
     call: Callable[[Ask], Trace]
+    no_history = calling.keys.no_history
     with contextlib.ExitStack() as stack:
         if target.startswith(("http://", "https://", "lambda:")):
             from ragtrace_evaluator.replay.remote import HttpTarget, LambdaTarget
@@ -50,15 +53,19 @@ def connected(calling: CallOptions, source: str) -> Iterator["Caller"]:
             from ragtrace_evaluator.replay.function import FunctionTarget
 
             call = function = FunctionTarget(target, calling.keys, calling.timeout, stack)
-            config_id = config_id or function.config_id
+            config_id, no_history = config_id or function.config_id, function.no_history
         else:
             raise InputError(f"{target}: a target is module:function, an http(s) URL or lambda:NAME")
-        yield Caller(call, calling, config_id or "candidate", source)
+        yield Caller(call, calling, config_id or "candidate", source, no_history)
 
 
 class Caller:
-    def __init__(self, call: Callable[[Ask], Trace], calling: CallOptions, config_id: str, source: str) -> None:
+    def __init__(
+        self, call: Callable[[Ask], Trace], calling: CallOptions, config_id: str, source: str, no_history: str | None
+    ) -> None:
         self.config_id = config_id
+        self.no_history = no_history
+        """Why the target cannot be asked a follow-up, if it cannot."""
         self._call, self._calling, self._source = call, calling, source
         self._proven = False
         self._next_start = 0.0
@@ -106,6 +113,10 @@ class Caller:
         trace.config_id, trace.source, trace.status = self.config_id, self._source, trace.status or "ok"
         trace.query_id, trace.replay_of = ask.query_id, ask.replay_of
         trace.question, trace.user_context = trace.question or ask.question, trace.user_context or ask.user_context
+        if ask.history and "history" not in (trace.altered or ()):
+            trace.history = as_messages(ask.history)
+        if ask.lacks_history:
+            trace.warnings = [*(trace.warnings or ()), BARE_FOLLOW_UP]
         trace.tags = list(dict.fromkeys([*ask.tags, *(trace.tags or ())])) or None
         trace.latency_ms = {"end_to_end": elapsed, **(trace.latency_ms or {})}
         counts = {"replay_repeat": ask.repeat, "replay_retries": attempt - 1}

@@ -8,19 +8,30 @@ from typing import Any, NamedTuple
 
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read.columns import Columns
+from ragtrace_evaluator.read.history import as_messages
 from ragtrace_evaluator.read.layouts import RESULTS
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
 from ragtrace_evaluator.read.rows import convert
-from ragtrace_exporters.contract import Trace
+from ragtrace_exporters.contract import Trace, Turn
 from ragtrace_exporters.readers.origins import origin_fields
 from ragtrace_exporters.readers.values import first_field
 
-_REQUEST_PARTS = ("question", "user_context", "metadata", "id", "session")
+_REQUEST_PARTS = ("question", "user_context", "metadata", "id", "session", "history", "messages", "user_id")
 _OUTCOMES = ("answer", "contexts", "retrieved_chunks", "reranked_chunks", "context_chunks")
 _LAYOUT = {**RESULTS, "contexts": RESULTS["contexts"]._replace(aliases=f"{RESULTS['contexts'].aliases} sources")}
 # What the app says of these describes its own run, not the replay.
-_NOT_TAKEN = ("query_id", "question", "trace_id", "replay_of", "timestamp", "status", "error", "user_context")
+_NOT_TAKEN = (
+    "query_id",
+    "question",
+    "trace_id",
+    "replay_of",
+    "timestamp",
+    "status",
+    "error",
+    "user_context",
+    "history",
+)
 
 
 class Ask(NamedTuple):
@@ -31,6 +42,14 @@ class Ask(NamedTuple):
     metadata: dict[str, Any] | None = None
     tags: tuple[str, ...] = ()
     repeat: int = 0
+    history: tuple[Turn, ...] = ()
+    user_id: str | None = None
+    lacks_history: bool = False
+    """An earlier request had the same session, and this one's trace does not say what was said."""
+
+    @property
+    def messages(self) -> list[dict[str, str]]:
+        return as_messages([*self.history, Turn("user", self.question)])
 
 
 class Unusable(Exception):
@@ -54,9 +73,18 @@ class FieldPaths:
                 if name not in known and not (flag == "--request-key" and name.partition(".")[0] in known):
                     raise InputError(f"{flag} {name}=...: there is no such part{nearest(name, known)}")
 
+    @property
+    def no_history(self) -> str | None:
+        """Why a follow-up cannot be sent. An API with names of its own would ignore a key that it does not know."""
+        if self.request and not self.request.keys() & {"history", "messages"}:
+            return "it is a follow-up; say where its history goes, with --request-key history=PATH or messages=PATH"
+        return None
+
     def payload(self, ask: Ask) -> dict[str, Any]:
         parts = {**ask._asdict(), "id": ask.query_id or ask.replay_of, "session": str(uuid.uuid4())}
-        paths = {"question": "question", **(self.request or {"user_context": "user_context"})}
+        parts |= {"history": as_messages(ask.history), "messages": ask.messages}
+        usual = {"user_context": "user_context", **({"history": "history"} if ask.history else {})}
+        paths = {**({} if "messages" in self.request else {"question": "question"}), **(self.request or usual)}
         body: dict[str, Any] = {}
         for path, value in (*self.constants.items(), *((path, _pick(parts, name)) for name, path in paths.items())):
             if value is not None:

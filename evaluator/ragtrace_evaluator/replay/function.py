@@ -14,6 +14,7 @@ import ragtrace
 from ragtrace.redirect import configured_id, redirected
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.user_code import load_attribute
+from ragtrace_evaluator.replay.arguments import arguments_for, takes_history
 from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
 from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.jsontext import as_builtin
@@ -57,12 +58,22 @@ class FunctionTarget:
     def config_id(self) -> str | None:
         return configured_id()
 
+    @property
+    def no_history(self) -> str | None:
+        if self._takes_payload:
+            return self._keys.no_history
+        if takes_history(self._signature):
+            return None
+        return "it is a follow-up; give the function a parameter named history or messages"
+
     def __call__(self, ask: Ask) -> Trace:
         arguments, keywords = self._arguments(ask)
         written: list[Trace] = []
         response, failure, trace_id = None, None, None
         try:
-            with ragtrace.request(question=ask.question, user_context=ask.user_context) as span:
+            with ragtrace.request(
+                question=ask.question, user_context=ask.user_context, history=ask.history or None
+            ) as span:
                 self._waiting[trace_id := span.trace_id] = written
                 response = self._whole(self._function(*arguments, **keywords))
         except (Exception, SystemExit) as error:
@@ -94,11 +105,7 @@ class FunctionTarget:
         parameters = self._signature.parameters
         if self._takes_payload:
             return (self._keys.payload(ask),), {"context": None} if "context" in parameters else {}
-        if (wanted := parameters.get("user_context")) is None or (
-            ask.user_context is None and wanted.default is not wanted.empty
-        ):
-            return (ask.question,), {}
-        return (ask.question,), {"user_context": dict(ask.user_context or {})}
+        return arguments_for(self._signature, ask)
 
     def _run_loop(self) -> None:
         with contextlib.closing(self._loop):

@@ -11,6 +11,7 @@ from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read.columns import require_columns
 from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.read.history import history_of
 from ragtrace_evaluator.read.inputs import Inputs
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import expand
@@ -18,7 +19,10 @@ from ragtrace_evaluator.read.traces import read_traces
 from ragtrace_evaluator.replay.calling import CallOptions, connected
 from ragtrace_evaluator.replay.exchange import Ask
 from ragtrace_exporters.contract import Trace, chunk_ids
+from ragtrace_exporters.readers.values import identifier
 from ragtrace_exporters.sink import JsonlSink
+
+_MOST_SESSIONS = 100_000
 
 
 @dataclass
@@ -27,6 +31,8 @@ class Replayed:
     resumed: int = 0
     errors: int = 0
     retries: int = 0
+    bare: int = 0
+    """Follow-ups that were asked without their earlier turns, which the traces lack."""
     flaky: int = 0
     """Cases whose repeats differ in status, behaviour, context or citations."""
     not_replayable: Counter[str] = field(default_factory=Counter)
@@ -34,7 +40,7 @@ class Replayed:
 
 def why_not_replayable(trace: Trace) -> str | None:
     altered = trace.altered or {}
-    for key in ("question", "user_context"):
+    for key in ("question", "user_context", "history"):
         if key in altered:
             return f"its {key} was {altered[key]}"
     if not trace.question:
@@ -42,9 +48,27 @@ def why_not_replayable(trace: Trace) -> str | None:
     return None if trace.trace_id is not None or trace.query_id is not None else "it has no trace_id"
 
 
-def ask_again(trace: Trace) -> Ask:
+class Sessions:
+    """Notices the follow-ups whose traces have no history, as when the app keeps it in a store of its own."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, None] = {}
+
+    def lacks_history(self, trace: Trace) -> bool:
+        if trace.session_id is None:
+            return False
+        known = (name := str(trace.session_id)) in self._seen
+        self._seen[name] = None
+        if len(self._seen) > _MOST_SESSIONS:
+            self._seen = dict.fromkeys(islice(self._seen, _MOST_SESSIONS // 2, None))
+        return known and history_of(trace) is None
+
+
+def ask_again(trace: Trace, lacks_history: bool) -> Ask:
     query_id, trace_id = (None if name is None else str(name) for name in (trace.query_id, trace.trace_id))
-    return Ask(trace.question or "", query_id, trace_id, trace.user_context, trace.attributes, tuple(trace.tags or ()))
+    ask = Ask(trace.question or "", query_id, trace_id, trace.user_context, trace.attributes, tuple(trace.tags or ()))
+    user = None if trace.user_id is None or "user_id" in (trace.altered or ()) else str(trace.user_id)
+    return ask._replace(history=tuple(history_of(trace) or ()), user_id=user, lacks_history=lacks_history)
 
 
 def replay(
@@ -76,6 +100,12 @@ def replay(
 
     marker, sink = out.with_name(f".{out.name}.unfinished"), JsonlSink(out)
     with connected(calling, "replay") as caller:
+        if caller.no_history and (follow_ups := sum(bool(ask.history) for ask in chosen)):
+            if follow_ups == len(chosen):
+                raise InputError(f"no request can be replayed: {caller.no_history}")
+            result.not_replayable[caller.no_history] = follow_ups
+            asks = [ask for ask in asks if not ask.history]
+        result.bare = sum(ask.lacks_history for ask in chosen)
         run = hashlib.sha256(repr((calling.target, caller.config_id, calling.keys)).encode()).hexdigest()
         if resume is None and marker.is_file() and marker.read_text() != run:
             raise InputError(
@@ -118,19 +148,21 @@ def _from_golden(golden: GoldenSet) -> Iterator[Ask]:
     for position, case in enumerate(golden):
         if not case.question:
             raise InputError(f"{golden.place(position)}: field 'question': is empty, so the case cannot be replayed")
-        yield Ask(case.question, case.id, None, case.user_context, case.metadata, case.tags)
+        user = identifier((case.metadata or {}).get("user_id"))
+        yield Ask(case.question, case.id, None, case.user_context, case.metadata, case.tags, 0, case.history, user)
 
 
 def _from_traces(inputs: Inputs, locations: Sequence[str], not_replayable: Counter[str]) -> Iterator[Ask]:
-    given = inputs.traces(locations)
+    given, sessions = inputs.traces(locations), Sessions()
 
     def asks() -> Iterator[Ask]:
         for batch in given.batches(inputs.reading):
             for trace in batch:
+                lacks_history = sessions.lacks_history(trace)
                 if reason := why_not_replayable(trace):
                     not_replayable[reason] += 1
                 else:
-                    yield ask_again(trace)
+                    yield ask_again(trace, lacks_history)
 
     return asks()
 

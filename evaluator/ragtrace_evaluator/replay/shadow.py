@@ -15,13 +15,14 @@ from msgspec import Struct
 from ragtrace_evaluator.decide.compare import LIVE_CONFIG
 from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.history import history_of
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.stored import read_stored
 from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.read.traces import read_block
 from ragtrace_evaluator.replay.calling import Caller, CallOptions, connected
 from ragtrace_evaluator.replay.following import Follower, lines_from
-from ragtrace_evaluator.replay.run import ask_again, why_not_replayable
+from ragtrace_evaluator.replay.run import Sessions, ask_again, why_not_replayable
 from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.pipeline import evaluate_with
@@ -75,6 +76,7 @@ class Shadow:
         )
         self.evaluation: Evaluation | None = None
         self._saved_at = -1
+        self._sessions = Sessions()
 
     def run(self, calling: CallOptions, once: bool, interval: float) -> Checkpoint:
         """Until the folder is drained, with `once`, or else until interrupted. It ends with a current report."""
@@ -147,7 +149,7 @@ class Shadow:
             for line in lines_from(file, state.offsets.get(file.key, 0)):
                 state.offsets[file.key] = state.offsets.get(file.key, 0) + len(line)
                 state.bytes_read += len(line)
-                batch += self._chosen(line)
+                batch += self._chosen(line, caller)
                 if len(batch) >= batch_size:
                     self._commit(caller, batch)
                     batch = []
@@ -156,7 +158,7 @@ class Shadow:
             self._commit(caller, batch)
             yield
 
-    def _chosen(self, line: bytes) -> list[Trace]:
+    def _chosen(self, line: bytes, caller: Caller) -> list[Trace]:
         state, reading = self._state, Reading(skip_bad_lines=True)
         traces = [trace for trace in read_block(line, "", 1, reading) if trace.source not in ("replay", "shadow")]
         state.bad_lines += reading.skipped + len(reading.warnings)
@@ -164,8 +166,13 @@ class Shadow:
         chosen = []
         for trace in traces:
             trace.trace_id = hashlib.sha256(line).hexdigest()[:32] if trace.trace_id is None else trace.trace_id
+            lacks_history = self._sessions.lacks_history(trace)
             if int.from_bytes(hashlib.sha256(str(trace.trace_id).encode()).digest()[:7]) < self._sample * 2**56:
-                if reason := why_not_replayable(trace):
+                reason = why_not_replayable(trace) or (caller.no_history if history_of(trace) else None)
+                if lacks_history and not reason:
+                    # Asked bare, it would count against the candidate.
+                    reason = "it follows others in its session, and its history was not recorded"
+                if reason:
                     state.not_replayable[reason] = state.not_replayable.get(reason, 0) + 1
                 else:
                     chosen.append(trace)
@@ -173,7 +180,7 @@ class Shadow:
 
     def _commit(self, caller: Caller, live: list[Trace]) -> None:
         state = self._state
-        replays = list(caller.run(map(ask_again, live)))
+        replays = list(caller.run(ask_again(trace, False) for trace in live))
         for trace in live:
             # Production may be several configs, and a comparison has one baseline.
             trace.versions = {

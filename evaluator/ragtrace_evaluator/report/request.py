@@ -16,6 +16,7 @@ def show_case(case: CaseResult, console: Console) -> None:
     cost = case.metrics.get("cost_per_request_usd")
     facts = [
         ("Trace", case.trace_id),
+        *((f"Earlier, {turn.role}", turn.content) for turn in case.history),
         ("Question", case.question),
         ("Answer", case.answer),
         ("Expected", " / ".join(expected) if isinstance(expected, list) else expected),

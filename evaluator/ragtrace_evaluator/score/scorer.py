@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from ragtrace_evaluator.decide.fairness import OWN_CORPUS
-from ragtrace_evaluator.decide.table import Identity, Labels, Table
+from ragtrace_evaluator.decide.table import FIRST_TURN, FOLLOW_UP, TURN, Identity, Labels, Table
 from ragtrace_evaluator.diagnose.outcome import outcome_of
 from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.route import route_of
@@ -22,6 +22,7 @@ from ragtrace_evaluator.measure.judge_scores import JUDGE_ONLY
 from ragtrace_evaluator.measure.metric import UNKNOWN, Metric
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.read.history import asked_before, is_follow_up
 from ragtrace_evaluator.read.text import normalised
 from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.score.tally import tally_cases
@@ -231,7 +232,15 @@ class Scorer:
         for case in cases:
             golden = case.golden
             key: tuple[object, ...] = (golden.tags, golden.difficulty, golden.intent) if golden else ()
-            if case.trace.tags or case.trace.attributes or self._dimensions:
+            trace = case.trace
+            if (
+                trace.tags
+                or trace.attributes
+                or self._dimensions
+                or trace.history
+                or trace.altered
+                or (golden and golden.history)
+            ):
                 key = self._labels(case)
             if (profile := known.get(key)) is None:
                 profile = known[key] = table.profiles.setdefault(self._labels(case), len(table.profiles))
@@ -243,6 +252,9 @@ class Scorer:
             value = attribute(case, name)
             items = value if isinstance(value, list) else [] if value is None else [value]
             labels += [(name, str(item).lower() if isinstance(item, bool) else str(item)) for item in items]
+        if TURN not in self._dimensions or attribute(case, TURN) is None:  # an attribute of that name comes first
+            follows = is_follow_up(case.trace) or (case.golden is not None and case.golden.history)
+            labels.append((TURN, FOLLOW_UP if follows else FIRST_TURN))
         return tuple(labels)
 
 
@@ -259,7 +271,7 @@ def attribute(case: Case, name: str) -> object:
             trace.user_context,
             golden.user_context if golden else None,
             trace.versions,
-            {"source": trace.source},
+            {"source": trace.source, "session_id": trace.session_id, "user_id": trace.user_id},
         ]
     for place in places:
         if place and (value := place.get(name)) is not None:
@@ -299,5 +311,6 @@ def _identity(case: Case) -> Identity:
         name = f"id {case.golden.id if case.golden else trace.query_id}"
     elif trace.question:
         name = f"question {(trace.user_context or {}).get('tenant_id')} {normalised(trace.question)}"
+        name = "\n".join([name, *asked_before(case.history)]) if trace.history else name
     trace_id, replay_of = (None if value is None else str(value) for value in (trace.trace_id, trace.replay_of))
     return Identity(name, trace_id, replay_of, None if case.behavior is None else case.refused)

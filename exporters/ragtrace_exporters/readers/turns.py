@@ -74,6 +74,8 @@ def content_text(message: Any) -> str | None:
 
 
 def _turns_in(item: Any) -> list[tuple[str, str | None]] | None:
+    if issubclass(type(item), Turn):
+        return [(item.role, item.content)]
     if type(item) in (list, tuple):
         if len(item) != 2 or not all(part is None or type(part) is str for part in item):
             return None

@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from ragtrace_evaluator.judge.base import JudgeInput, Judgement, Statement
 from ragtrace_evaluator.measure.case import CheckedClaim
+from ragtrace_evaluator.read.history import as_messages
 
 VERSION = 1
 
@@ -62,6 +63,9 @@ class BadReply(ValueError):
 def user_message(item: JudgeInput, statements: list[Statement]) -> str:
     """As JSON, so that no text can close its own quotation and speak to the judge."""
     data: dict[str, object] = {"question": item.question, "answer": item.answer}
+    if item.history:
+        # Not the app's rewrite: one that misread the user would make a wrong answer look relevant.
+        data = {"conversation_before_the_question": as_messages(item.history), **data}
     data["claims"] = [{"id": number, "text": statement.text} for number, statement in enumerate(statements, 1)]
     if item.context is not None:
         data["passages"] = [{"id": number, "text": text} for number, text in enumerate(item.context.values(), 1)]

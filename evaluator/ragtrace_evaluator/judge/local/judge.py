@@ -70,7 +70,9 @@ def examine(item: JudgeInput) -> Examination | None:
     if not any(statement.cited for statement in statements):
         statements = [Statement(statement.text, item.citations) for statement in statements]
     context = Context(item.context)
-    readings = claim_features([statement.text for statement in statements], item.question, context)
+    readings = claim_features(
+        [statement.text for statement in statements], item.standalone_question or item.question, context
+    )
     return Examination(context, statements, readings)
 
 
@@ -78,7 +80,9 @@ def judgement_from(item: JudgeInput, examined: Examination | None, risks: list[f
     """The answer is as risky as its worst claim, so it reaches 0.5 exactly when a claim is flagged."""
     scores = {}
     if item.expected_answers:
-        scores["answer_correctness"] = answer_correctness(item.question, item.answer, item.expected_answers)
+        scores["answer_correctness"] = answer_correctness(
+            item.standalone_question or item.question, item.answer, item.expected_answers
+        )
     if examined is None:
         return Judgement(scores=scores)
     risks = [round(risk, 4) for risk in risks]

@@ -42,7 +42,11 @@ def _row(where: str, record: Record, file: File) -> Rows:
         for number, turn in enumerate(turns, 1):
             given = [at(part, "context") for part in (conversation, turn.asked, *turn.replies)]
             contexts = [passage for context in given for passage in _passages(context)]
-            labels = {"question": turn.question, "expected_answer": at(turn.replies[::-1], "ground_truth")}
+            labels = {
+                "question": turn.question,
+                "history": turn.history,
+                "expected_answer": at(turn.replies[::-1], "ground_truth"),
+            }
             labels |= {"id": f"{name}-{number}" if len(turns) > 1 else name} if name else {}
             known = any(context is not None for context in given)
             yield (

@@ -13,6 +13,7 @@ class Exchange(NamedTuple):
     asked: Record
     replies: list[Record]
     """Every message up to the next question."""
+    history: list[Record] | None = None
 
     @property
     def question(self) -> str | None:
@@ -49,10 +50,13 @@ def exchanges(where: str, messages: list[Record], file: File) -> Iterator[Exchan
             file.leave(where, "the assistant speaks before any question, which is not scored")
     if not found:
         file.leave(where, "a conversation with no message from the user was left out")
+    earlier: list[Record] = []
     for exchange in found:
         if not exchange.question:
             file.leave(exchange.where, "a turn with no text in its question was left out")
         elif exchange.answer is None and file.role != "golden":
             file.leave(exchange.where, "a turn with no answer was left out")
         else:
-            yield exchange
+            yield exchange._replace(history=earlier or None)
+        spoken = (("user", exchange.question), ("assistant", exchange.answer))
+        earlier = [*earlier, *({"role": role, "content": text} for role, text in spoken if text)]

@@ -48,4 +48,7 @@ def _conversation(where: str, case: Record, file: File) -> Rows:
         file.leave(where, "the expected outcome is of a whole conversation, and is not checked")
     for turn in exchanges(where, objects(case, "turns"), file):
         outcome = {"answer": turn.answer, "contexts": at(turn.replies, "retrievalContext")}
-        yield turn.where, file.row({"question": turn.question, "name": at(case, "name")}, outcome)
+        yield (
+            turn.where,
+            file.row({"question": turn.question, "history": turn.history, "name": at(case, "name")}, outcome),
+        )

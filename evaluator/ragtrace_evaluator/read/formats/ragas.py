@@ -54,4 +54,7 @@ def _conversation(where: str, record: Record, file: File) -> Rows:
         file.leave(where, "the reference is of a whole conversation, and is not checked")
     others = without(record, "user_input", "reference", "id")
     for turn in exchanges(where, objects(record, "user_input"), file):
-        yield turn.where, others | file.row({"question": turn.question}, {"answer": turn.answer})
+        yield (
+            turn.where,
+            others | file.row({"question": turn.question, "history": turn.history}, {"answer": turn.answer}),
+        )
