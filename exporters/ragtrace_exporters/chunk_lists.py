@@ -1,6 +1,6 @@
 """Work out a request's retrieved, reranked and context lists from its steps."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
 
@@ -43,20 +43,6 @@ def _drop_repeated_text(trace: Trace) -> None:
     trace.reranked_chunks = trace.reranked_chunks and lean(trace.reranked_chunks)
     for lane in trace.lanes or ():
         lane.chunks = lean(lane.chunks)
-
-
-def chunks_quoted_in(text: str, chunks: Iterable[Chunk]) -> list[Chunk]:
-    """The chunks whose text stands in a prompt, in the prompt's order."""
-    taken: list[tuple[int, int, Chunk]] = []
-    # Longest first, so that a chunk which is only part of another is not counted as well.
-    for chunk in sorted(chunks, key=lambda chunk: -len(chunk.text or "")):
-        wanted = (chunk.text or "").strip()
-        start = text.find(wanted) if wanted else -1
-        while start >= 0 and any(left <= start and start + len(wanted) <= right for left, right, _ in taken):
-            start = text.find(wanted, start + 1)
-        if start >= 0:
-            taken.append((start, start + len(wanted), chunk))
-    return [chunk for _, _, chunk in sorted(taken, key=lambda place: place[0])]
 
 
 def _final_searches(searches: list[Step], by_id: Mapping[int | None, Step]) -> list[Step]:

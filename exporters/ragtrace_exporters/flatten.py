@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
+from ragtrace_exporters.agents.answer import settle_answer
+from ragtrace_exporters.agents.verdicts import is_verdict
 from ragtrace_exporters.billing import model_calls, total_cost, total_tokens
 from ragtrace_exporters.chunk_lists import fill_chunk_lists
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
@@ -39,9 +41,13 @@ class Flattener:
 
     def _flatten(self, request: Request) -> Trace:
         root, steps = request.root, request.steps
+        answering = None
         if not all(step.native for step in steps):
             complete_foreign_steps(request)
+            answering = settle_answer(request)
             conversation.settle(steps)
+        elif _may_hold_a_grader(root, steps):
+            answering = settle_answer(request)
         trace = Trace(
             schema_version=SCHEMA_VERSION,
             trace_id=f"{root.trace_id:032x}",
@@ -62,12 +68,14 @@ class Flattener:
             warnings += step.warnings or ()
         if root.response_model and root.native:
             versions.setdefault("generator", root.response_model)
+        if answering is not None and (model := answering.response_model or answering.model):
+            versions["generator"] = model
         # The root holds the app-wide versions, so that of a single stage goes on top.
         for step in (root, *steps[:-1]):
             versions.update(step.versions or ())
         trace.versions = dict(versions) or None
         fill_chunk_lists(trace, steps, request.by_id)
-        trace.latency_ms = _latencies(root, steps) or None
+        trace.latency_ms = _latencies(root, steps, answering) or None
         calls = model_calls(root, request.children, self.prices)
         trace.tokens, trace.cost_usd = total_tokens(calls), total_cost(calls, warnings)
         trace.steps = timed_steps(request, calls) or None
@@ -75,6 +83,15 @@ class Flattener:
         conversation.finish(trace, warnings)
         trace.warnings = list(dict.fromkeys(warnings)) or None
         return trace
+
+
+def _may_hold_a_grader(root: Step, steps: Sequence[Step]) -> bool:
+    """False for the plain request, whose one model call said what it returned."""
+    calls = [step for step in steps if step.stage == "generate"]
+    if len(calls) != 1:
+        return bool(calls)
+    said = calls[0].unmasked().answer
+    return said is not None and root.unmasked().answer not in (None, said) and is_verdict(said)
 
 
 def _timestamp(nanoseconds: int) -> str:
@@ -114,7 +131,7 @@ def _merge(trace: Trace, step: Step) -> None:
         trace.altered = {**(trace.altered or {}), **step.altered}
 
 
-def _latencies(root: Step, steps: Sequence[Step]) -> dict[str, float | None]:
+def _latencies(root: Step, steps: Sequence[Step], answering: Step | None) -> dict[str, float | None]:
     """Wall time per stage: spans of one stage that overlap or nest count once."""
     spent: dict[str, int] = {}
     reached: dict[str, int] = {}
@@ -126,6 +143,8 @@ def _latencies(root: Step, steps: Sequence[Step]) -> dict[str, float | None]:
         if stage is not None and stage not in ("request", "workflow") and step.end is not None:
             spent[stage] = spent.get(stage, 0) + max(step.end - max(step.start, reached.get(stage, 0)), 0)
             reached[stage] = max(step.end, reached.get(stage, 0))
+    if answering is not None and answering.first_token_s is not None:
+        first_token = (answering.start - root.start) / 1e6 + answering.first_token_s * 1e3
     latencies: dict[str, float | None] = {stage: elapsed // 1000 / 1000 for stage, elapsed in spent.items()}
     if first_token is not None:
         latencies["first_token"] = round(max(first_token, 0.0), 3)

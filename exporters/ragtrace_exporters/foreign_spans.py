@@ -1,19 +1,18 @@
 """Recover from other instrumentors' spans what they do not state outright."""
 
-from msgspec.structs import replace
+import re
 
-from ragtrace_exporters.chunk_lists import chunks_quoted_in
+from ragtrace_exporters.agents.calls import ancestors
 from ragtrace_exporters.contract import text_hash
 from ragtrace_exporters.grouping import Request
 from ragtrace_exporters.step import Step
 
 
 def complete_foreign_steps(request: Request) -> None:
-    """Fill in chunk ids, the context, the question, the answer and the outcome, in place."""
+    """Fill in chunk ids, rerankers and the outcome, in place."""
     foreign = [step for step in request.steps if not step.native]
     _recover_ids(request, foreign)
-    _recover_context(request, foreign)
-    _keep_request_question_and_answer(request, foreign)
+    _tell_rerankers_from_retrievers(request)
     root = request.root
     calls = [step for step in foreign if step.stage in ("retrieve", "generate")]
     if root.stage is None and root.status == "ok" and calls and calls[-1].status == "error":
@@ -25,7 +24,7 @@ def _recover_ids(request: Request, foreign: list[Step]) -> None:
     known = {
         chunk.text: chunk.chunk_id
         for step in request.steps
-        for chunk in (*(step.given_chunks or ()), *(step.chunks or ()))
+        for chunk in (*(step.given_chunks or ()), *(step.unmasked().chunks or ()))
         if chunk.chunk_id != "" and chunk.text
     }
     # A retriever's span may have lost the metadata that a later task's input still has.
@@ -46,50 +45,29 @@ def _recover_ids(request: Request, foreign: list[Step]) -> None:
         searches[-1].warn(f"{searches[-1].name}: the span lists no documents; turn on the instrumentor's capture")
 
 
-def _recover_context(request: Request, foreign: list[Step]) -> None:
-    if any(step.chunks is not None and step.stage in ("build_context", "generate") for step in request.steps):
-        return
-    listed = [chunk for step in request.steps for chunk in step.chunks or ()]
-    seen = {chunk.chunk_id: chunk for chunk in listed} | {chunk.chunk_id: chunk for chunk in listed if chunk.text}
-    for step in foreign:
-        if step.stage == "generate" and step.prompt and seen:
-            chunks = chunks_quoted_in(step.prompt, seen.values())
-            if not chunks and not any(chunk.text for chunk in seen.values()):
-                places = {step.prompt.find(f"[{name}]"): chunk for name, chunk in seen.items()}
-                chunks = [places[place] for place in sorted(places) if place >= 0]
-            step.chunks = [replace(chunk, score=None, rank=None) for chunk in chunks] or None
+def _tell_rerankers_from_retrievers(request: Request) -> None:
+    """A retriever that only cuts or reorders the result of the one inside it is a reranker."""
+    inside: dict[int, list[Step]] = {}
+    for step in request.steps:
+        if step.stage != "retrieve" or step.chunks is None:
+            continue
+        inner = inside.get(step.span_id, [])
+        if len(inner) == 1 and inner[0].stage == "rerank" and _ids(inner[0]) == _ids(step):
+            step.chunks = None  # it only hands on what the two stages inside it made
+        elif len(inner) == 1 and not step.native and _reranks(step, inner[0]):
+            step.stage, step.start = "rerank", max(step.start, inner[0].end or 0)
+        if outer := next((above for above in ancestors(step, request) if above.stage == "retrieve"), None):
+            inside.setdefault(outer.span_id, []).extend(inner if step.chunks is None else [step])
 
 
-def _keep_request_question_and_answer(request: Request, foreign: list[Step]) -> None:
-    """Every span of a framework has an input and an output. Keep the pair that is the request's."""
-    by_start = sorted(foreign, key=lambda step: (step.start, -(step.end or 0)))
-    chains = [step for step in by_start if step.stage == "workflow"]
-    outer = [step for step in chains if not _inside_chain(step, request)]
-    calls = [step for step in foreign if step.stage == "generate"]
-    questions = [
-        *((step, step.question) for step in outer[:1]),
-        *((step, step.query) for step in by_start),
-        *((step, step.question) for step in chains),
-        *((step, step.question) for step in calls),
-    ]
-    answering = [step for step in outer if any(_encloses(step, call) for call in calls)]
-    answers = [(step, step.answer) for step in (*answering[-1:], *reversed(calls))]
-    for step in foreign:
-        step.question = step.answer = None
-    if all(step.question is None for step in request.steps):
-        for step, text in [pair for pair in questions if pair[1]][:1]:
-            step.question = text
-    if all(step.answer is None for step in request.steps):
-        for step, text in [pair for pair in answers if pair[1]][:1]:
-            step.answer = text
+def _reranks(outer: Step, inner: Step) -> bool:
+    if re.search("compress|rerank", outer.name, re.IGNORECASE) and outer.name.split(".")[0] != inner.name.split(".")[0]:
+        return True
+    # LlamaIndex's `retrieve` calls the same object's `_retrieve`, and drops repeats.
+    if "." in outer.name and outer.name.split(".")[0] == inner.name.split(".")[0]:
+        return False
+    return _ids(outer) != _ids(inner) and set(_ids(outer)) <= set(_ids(inner))
 
 
-def _inside_chain(step: Step, request: Request) -> bool:
-    parent = request.by_id.get(step.parent_id)
-    while parent is not None and parent.stage != "workflow":
-        parent = request.by_id.get(parent.parent_id)
-    return parent is not None
-
-
-def _encloses(outer: Step, inner: Step) -> bool:
-    return outer.start <= inner.start <= (outer.end or inner.start)
+def _ids(step: Step) -> list[str | int]:
+    return list(dict.fromkeys(chunk.chunk_id for chunk in step.chunks or ()))

@@ -1,7 +1,7 @@
 """A span before and after a dialect has read it. The flattener sees only steps."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 
@@ -21,6 +21,14 @@ class SpanData(Struct, gc=False):
     error: str | None = None
     dropped_attributes: int = 0
     resource: Mapping[str, Any] = {}
+
+
+class Unmasked(NamedTuple):
+    """A step's texts before `capture` and `mask` had their say. They are compared with others, and never exported."""
+
+    chunks: list[Chunk] | None
+    query: str | None
+    answer: str | None
 
 
 class Step(Struct, gc=False):
@@ -86,8 +94,17 @@ class Step(Struct, gc=False):
     """On a span of its own, about an earlier request."""
     tool: str | None = None
     """The name of the tool, if the span is an agent's call of one."""
+    tool_request: str | None = None
+    """If a model's reply calls tools, their arguments. Never exported."""
+    tool_results: list[str] | None = None
+    """What tools had returned to a model since the user last spoke."""
+    before_privacy: Unmasked | None = None
+    """Known only in the process that made the span."""
     altered: dict[str, str] | None = None
     warnings: list[str] | None = None
+
+    def unmasked(self) -> "Unmasked | Step":
+        return self.before_privacy or self
 
     def warn(self, message: str) -> None:
         if self.warnings is None:

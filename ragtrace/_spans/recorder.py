@@ -14,9 +14,12 @@ from ragtrace_exporters.losses import count_fault
 from ragtrace_exporters.otlp.scrub import scrub_app_attributes
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
-from ragtrace_exporters.step import Step
+from ragtrace_exporters.step import Step, Unmasked
 
 _MAX_ERROR_CHARS = 2000
+
+ending: dict[int, Unmasked] = {}
+"""By span id, for our exporter while a span ends: it needs the texts to find the answering call and its context."""
 
 
 class Recorder(NamedTuple):
@@ -34,6 +37,8 @@ class Recorder(NamedTuple):
                 step.cost_usd = self.prices.cost(step)
             if step.status == "error":
                 step.error = _describe(error)
+            if type(otel) is not LeanSpan or self.privacy.hides_text:
+                step.before_privacy = Unmasked(step.chunks, step.query, step.answer)
             self.privacy.apply(step)
             if self.privacy.hides_text and getattr(otel, "touched", True):
                 otel.set_attributes(scrub_app_attributes(getattr(otel, "attributes", {}), self.privacy))
@@ -50,7 +55,15 @@ class Recorder(NamedTuple):
                     step.parent_id, otel.step = otel.parent.span_id if otel.parent else None, step
         except Exception as fault:
             count_fault(fault)
-        otel.end(end)
+        if step.before_privacy is None:
+            otel.end(end)
+            return
+        span_id = otel.get_span_context().span_id
+        ending[span_id] = step.before_privacy
+        try:
+            otel.end(end)
+        finally:
+            ending.pop(span_id, None)
 
 
 def _describe(error: BaseException | None) -> str:

@@ -17,7 +17,7 @@ from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
 from ragtrace._handle import NO_SPAN, F, Span
 from ragtrace._spans.live import LiveSpan, current_span, note_block
-from ragtrace._spans.recorder import Recorder
+from ragtrace._spans.recorder import Recorder, ending
 from ragtrace._spans.streams import end_or_follow
 from ragtrace._spans.tracer import LeanSpan, private_random, tracer_for
 from ragtrace._spec import Spec
@@ -69,7 +69,11 @@ class Settings:
 
 class _PairedExporter(TraceExporter):
     def _read(self, span: ReadableSpan) -> Step:
-        return span.step if type(span) is LeanSpan and span.step else super()._read(span)
+        if type(span) is LeanSpan and span.step:
+            return span.step
+        step = super()._read(span)
+        step.before_privacy = ending.get(step.span_id)
+        return step
 
     def _for_own_spans(self, privacy: Privacy) -> None:
         """Our spans were masked as they were made, and a mask need not bear being applied twice."""

@@ -1,6 +1,6 @@
 """What a decorator reads from its function's arguments and return value."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ragtrace._spec import FIELD_NAMES
@@ -16,14 +16,14 @@ from ragtrace_exporters.step import Step
 
 _QUESTION_NAMES = ("question", "query")
 _MAX_MESSAGES = 200
+_TEXT_FIELDS = ("content", "text", "output")
 
 
 def read_arguments(
     step: Step, parameters: tuple[str, ...], args: tuple[Any, ...], kwargs: dict[str, Any], seen: SeenSoFar
 ) -> None:
     if step.stage == "generate" and step.chunks is None and seen.lists and not seen.has_context:
-        values = (*args, *kwargs.values())
-        step.chunks = seen.chunks_among(values) or seen.chunks_in_prompt(_prompt_in(values))
+        step.chunks = seen.chunks_given((*args, *kwargs.values()), _prompt_in)
     elif step.stage in ("request", "retrieve"):
         named = dict(zip(parameters, args, strict=False), **kwargs)
         if step.stage == "request":
@@ -110,10 +110,17 @@ def _messages_in(value: Any) -> list[Any]:
 
 
 def _prompt_in(values: Iterable[Any]) -> str:
-    texts = []
-    for value in values:
-        for content in [get_stored(message, "content") for message in _messages_in(value)] or [value]:
-            is_blocks = type(content) is list and content is not value
-            parts = [get_stored(block, "text") for block in content[:_MAX_MESSAGES]] if is_blocks else [content]
-            texts += [part for part in parts if type(part) is str]
-    return "\n".join(texts)
+    return "\n".join(
+        text for value in values for part in _messages_in(value) or [value] for text in _texts(part, value)
+    )
+
+
+def _texts(part: Any, argument: Any, depth: int = 0) -> Iterator[str]:
+    """A message's text, and that of its blocks and tool results."""
+    if type(part) is str:
+        yield part
+    elif part is not argument and depth < 5:
+        inner = part[:_MAX_MESSAGES] if type(part) is list else [get_stored(part, name) for name in _TEXT_FIELDS]
+        for item in inner:
+            if item is not None:
+                yield from _texts(item, argument, depth + 1)

@@ -1,11 +1,11 @@
 """What the earlier stages of a request handled."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from ragtrace_exporters.chunk_lists import chunks_quoted_in
 from ragtrace_exporters.contract import Chunk
+from ragtrace_exporters.quoting import chunks_quoted_in
 from ragtrace_exporters.readers.chunks import items_in, read_chunk
 from ragtrace_exporters.readers.limits import UnknownShape
 from ragtrace_exporters.readers.values import get_stored
@@ -17,23 +17,27 @@ _MAX_PROMPT_CHARS = 2_000_000
 class SeenSoFar:
     """The chunks that a request has handled, by which later stages' inputs are recognised."""
 
-    __slots__ = ("answered", "has_context", "lists", "recorded", "returned")
+    __slots__ = ("answered", "has_context", "lists", "recorded", "returned", "searches")
 
     def __init__(self) -> None:
         self.lists: list[list[Chunk]] = []
         self.returned: list[Any] = []
         self.has_context = self.answered = False
+        self.searches = 0
         self.recorded: set[str] = set()
 
     def note_chunks(self, step: Step, returned: Any) -> None:
         if step.chunks is not None:
             self.lists.append(step.chunks)
             self.returned.append(returned)
-            self.has_context |= step.stage in ("build_context", "generate")
+            self.searches += step.stage == "retrieve"
+            self.has_context |= step.stage == "build_context"
 
     def end_stage(self, step: Step) -> None:
         """As a stage ends: give a context recorded as bare ids the text that an earlier stage had."""
         self.answered |= step.answer is not None
+        if step.stage == "generate":
+            self.has_context = False  # that call may have been a grader, and the next is given other chunks
         if step.citations is not None or step.confidence is not None:
             self.recorded.update(name for name in ("citations", "confidence") if getattr(step, name) is not None)
         if step.chunks and step.stage in ("build_context", "generate") and step.chunks[0].text is None:
@@ -49,12 +53,20 @@ class SeenSoFar:
         return chunks_quoted_in(prompt, known) or None if len(prompt) <= _MAX_PROMPT_CHARS else None
 
     def chunks_among(self, values: Iterable[Any]) -> list[Chunk] | None:
-        """The first list whose items came out of an earlier stage."""
+        """The chunks of every list whose items came out of an earlier stage."""
+        found: list[Chunk] = []
         for value in values:
             if type(value) in (list, tuple) and value and self._was_returned(value[0]):
                 with contextlib.suppress(UnknownShape):
-                    return list(map(read_chunk, value))
-        return None
+                    found = _union(found, list(map(read_chunk, value)))
+        return found or None
+
+    def chunks_given(self, values: tuple[Any, ...], prompt_in: Callable[[Any], str]) -> list[Chunk] | None:
+        """What a model call was handed: lists of chunks, and chunks quoted in its texts and messages."""
+        listed = self.chunks_among(values)
+        if listed and self.searches < 2:
+            return listed
+        return _union(listed or [], self.chunks_in_prompt(prompt_in(values)) or []) or None
 
     def _was_returned(self, item: Any) -> bool:
         for returned in reversed(self.returned):
@@ -67,3 +79,10 @@ class SeenSoFar:
 
     def _chunks_with_text(self) -> dict[str | int, Chunk]:
         return {chunk.chunk_id: chunk for chunks in self.lists for chunk in chunks if chunk.text is not None}
+
+
+def _union(first: list[Chunk], second: list[Chunk]) -> list[Chunk]:
+    if not first:
+        return second
+    known = {chunk.chunk_id for chunk in first}
+    return first + [chunk for chunk in second if chunk.chunk_id not in known]

@@ -9,8 +9,8 @@ from ragtrace_exporters.jsontext import loads, whole_items
 from ragtrace_exporters.readers.origins import note_origin
 from ragtrace_exporters.step import Step
 
-QUESTION_KEYS = ("question", "query", "query_str", "input", "user_input", "message", "prompt")
-ANSWER_KEYS = ("answer", "response", "result", "output", "output_text", "content", "text")
+QUESTION_KEYS = ("question", "query", "query_str", "input", "user_input", "user_msg", "message", "prompt")
+ANSWER_KEYS = ("final_answer", "answer", "generation", "response", "result", "output", "output_text", "content", "text")
 
 
 def text_of(value: object) -> str | None:
@@ -61,15 +61,28 @@ def message_text(message: object) -> str:
 def named_text(value: object, keys: tuple[str, ...], last_role: tuple[str, ...]) -> str | None:
     """A chain's input or output as text: itself, one of the usual keys, or its last message in a role."""
     for _ in range(4):
+        messages = value.get("messages") if isinstance(value, Mapping) else value
+        if isinstance(messages, list):
+            # A graph's state may hold its answer beside the messages.
+            named = [value.get(key) for key in keys[:3]] if isinstance(value, Mapping) and "ai" in last_role else []
+            spoken = [text for role, text in map(_spoken, messages) if role in last_role]
+            return next((text for text in named if text and isinstance(text, str)), spoken[-1] if spoken else None)
         if not isinstance(value, Mapping):
             break
-        messages = value.get("messages")
-        if isinstance(messages, list):
-            unwrapped = [m.get("kwargs") or m.get("data") or m for m in messages if isinstance(m, Mapping)]
-            spoken = [m for m in unwrapped if isinstance(m, Mapping) and m.get("role", m.get("type")) in last_role]
-            return message_text(spoken[-1]) if spoken else None
+        if "user" in last_role and isinstance(messages, str):
+            return messages
         value = next((value[key] for key in (*keys, "kwargs", "data") if value.get(key)), None)
     return text_of(value)
+
+
+def _spoken(message: object) -> tuple[object, str]:
+    """The role and text of a message, which LangChain also takes as a pair, or as bare text from the user."""
+    if isinstance(message, list) and len(message) == 2:
+        return message[0], message_text({"content": message[1]})
+    if not isinstance(message, Mapping):
+        return "user" if isinstance(message, str) else None, message_text(message)
+    fields = message.get("kwargs") or message.get("data") or message
+    return (fields.get("role", fields.get("type")), message_text(fields)) if isinstance(fields, Mapping) else (None, "")
 
 
 def document(item: object) -> Chunk:

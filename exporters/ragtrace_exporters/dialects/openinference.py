@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from ragtrace_exporters.agents.verdicts import is_repr
 from ragtrace_exporters.contract import Chunk
 from ragtrace_exporters.dialects.attribute_values import (
     ANSWER_KEYS,
@@ -22,6 +23,8 @@ from ragtrace_exporters.step import Step
 _KIND = "openinference.span.kind"
 _HIDDEN = "__REDACTED__"
 _NODE = re.compile(r"<NodeWithScore\(node=\w+\(id_=(.+)\), score=([^ ]+)\)>")
+# LlamaIndex marks every method of a model as a call of it.
+_NOT_CALLS = ("._prepare_chat_with_tools", "._prepare_chat_with_tools_compat")
 _STAGES = {
     "LLM": "generate",
     "EMBEDDING": "embed",
@@ -53,6 +56,8 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
     elif step.stage == "workflow":
         step.question = named_text(given, QUESTION_KEYS, ("user", "human"))
         step.answer = named_text(result, ANSWER_KEYS, ("assistant", "ai"))
+    elif step.name.endswith(_NOT_CALLS):
+        step.stage = None
     elif step.stage in ("generate", "embed"):
         _read_model_call(attributes, step)
     if isinstance(tags := attributes.get("tag.tags"), list | tuple):
@@ -130,11 +135,24 @@ def _read_model_call(attributes: Mapping[str, Any], step: Step) -> None:
     step.prompt = "\n".join(texts) or None
     step.question = question_in(_message_text(asked[-1])) if asked else None
     if replies := list(indexed(attributes, "llm.output_messages").values()):
-        step.answer = _message_text(replies[0])
+        step.answer = _reply_text(replies)
+        arguments = [str(v) for m in replies for key, v in m.items() if key.endswith("tool_call.function.arguments")]
+        step.tool_request = "\n".join(arguments) if arguments else None
     elif step.stage == "generate":
-        step.answer = named_text(_payload(attributes, "output"), ANSWER_KEYS, ("assistant", "ai"))
+        text = named_text(_payload(attributes, "output"), ANSWER_KEYS, ("assistant", "ai"))
+        step.answer = None if text and is_repr(text) else text
+    since = max((place for place, message in enumerate(sent) if message in asked), default=0)
+    results = (_message_text(m) for m in sent[since:] if m.get("message.role") in ("tool", "function"))
+    step.tool_results = [text for text in results if text.strip()] or None
+
+
+def _reply_text(replies: list[dict[str, Any]]) -> str:
+    """The Responses API lists reasoning and tool use as messages, and ends with the reply. Other lists are choices."""
+    texts = [_message_text(reply) for reply in replies]
+    return texts[0] if all(texts) else next((text for text in reversed(texts) if text), "")
 
 
 def _message_text(message: Mapping[str, Any]) -> str:
-    parts = (part.get("message_content.text") for part in indexed(message, "message.contents").values())
+    contents = indexed(message, "message.contents").values()
+    parts = (part.get("message_content.text") for part in contents if part.get("message_content.type") != "reasoning")
     return text_of(message.get("message.content")) or "".join(text_of(part) or "" for part in parts)

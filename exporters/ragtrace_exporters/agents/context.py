@@ -1,0 +1,54 @@
+"""The chunks and tool results that the answering call saw."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from ragtrace_exporters.agents.calls import ModelCall, is_grader
+from ragtrace_exporters.agents.verdicts import is_verdict
+from ragtrace_exporters.contract import Chunk, text_hash
+from ragtrace_exporters.grouping import Request
+from ragtrace_exporters.quoting import chunks_quoted_in, plain
+from ragtrace_exporters.step import Step
+
+
+def recover_context(call: ModelCall, calls: Sequence[ModelCall], request: Request) -> None:
+    """Give the call's step the chunks that its prompt shows."""
+    step = call.step
+    listed = [chunk for other in reversed(request.steps) for chunk in other.unmasked().chunks or ()]
+    chunks = _chunks_in(step, listed)
+    sources = [other for other in calls if call.quotes(other) and _passes_evidence_on(other, calls)]
+    own = {chunk.chunk_id for chunk in chunks}
+    passed_on = {c.chunk_id: c for other in sources for c in _seen_by(other, listed) if c.chunk_id not in own}
+    if passed_on:
+        step.warn(f"{len(passed_on)} of context_chunks reached the answering call only through another call's reply")
+    results = [
+        Chunk(text_hash(text), text=text)
+        for text in dict.fromkeys(step.tool_results or ())
+        if not chunks_quoted_in(text, listed, respaced=True) and not any(s.reply in plain(text) for s in sources)
+    ]
+    if any(chunk.text is None for chunk in listed if chunk.chunk_id not in {c.chunk_id for c in listed if c.text}):
+        results = []  # they may be those very chunks
+    if results:
+        step.warn("context_chunks holds tool results that no retriever listed; the hash of their text is their id")
+    step.chunks = [replace(c, score=None, rank=None) for c in (*passed_on.values(), *chunks, *results)] or None
+
+
+def _passes_evidence_on(call: ModelCall, calls: Sequence[ModelCall]) -> bool:
+    """As a query engine behind a tool does, or a summary of each document."""
+    acts = call.step.tool_request is not None or bool(call.searches) or "Action Input:" in call.reply
+    return not acts and " " in call.reply and not is_verdict(call.reply) and not is_grader(call, calls)
+
+
+def _seen_by(call: ModelCall, listed: list[Chunk]) -> list[Chunk]:
+    own = call.step.unmasked().chunks or _chunks_in(call.step, listed)
+    return own or [chunk for inner in call.inner for chunk in _seen_by(inner, listed)]
+
+
+def _chunks_in(step: Step, listed: list[Chunk]) -> list[Chunk]:
+    if not step.prompt:
+        return []
+    if any(chunk.text for chunk in listed):
+        return chunks_quoted_in(step.prompt, listed, respaced=True)
+    places = {step.prompt.find(f"[{chunk.chunk_id}]"): chunk for chunk in listed}
+    return [places[place] for place in sorted(places) if place >= 0]
