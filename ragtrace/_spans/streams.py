@@ -16,6 +16,7 @@ from ragtrace_exporters.readers.values import get_stored
 
 # Where responses keep their stream: Starlette, LlamaIndex, Bedrock, Werkzeug, and a returned dict.
 _STREAM_FIELDS = ("body_iterator", "response_gen", "stream", "response", "answer")
+_NO_STAND_INS = sys.stdlib_module_names - {"builtins", "contextlib", "itertools"}
 _PLAIN = frozenset({str, list, tuple, type(None)})
 
 
@@ -55,8 +56,8 @@ def _is_stream(span: LiveSpan, value: Any, in_field: bool = False) -> bool:
         return False  # such as the body of an HTTP response, which may have been read already
     # Code written in C takes no stand-in for a file or a future, and a container is a result rather than a stream.
     is_container = not in_field and (hasattr(kind, "__len__") or hasattr(kind, "__getitem__"))
-    is_built_in = kind.__module__.partition(".")[0] in sys.stdlib_module_names - {"contextlib", "itertools"}
-    if is_container or (is_built_in and kind not in (map, filter)) or hasattr(kind, "_asyncio_future_blocking"):
+    is_native = kind.__module__.partition(".")[0] in _NO_STAND_INS
+    if is_container or is_native or hasattr(kind, "_asyncio_future_blocking"):
         if span.step.answer is None and span.spec.extract is None:
             span.step.warn(
                 f"{span.step.name}: its {kind.__name__} was handed back unread, so its text and time are not recorded;"

@@ -113,6 +113,12 @@ def test_a_context_manager_that_gives_no_stream_gives_it_unchanged(lines):
     assert [(line["answer"], line["status"]) for line in lines()] == [("ab", "ok")]
 
 
+@pytest.mark.parametrize("make", [iter, itertools.chain, lambda text: map(str, text)])
+def test_pythons_own_iterators_are_streams(lines, make):
+    assert list(ragtrace.request(lambda: make("ab"))()) == ["a", "b"]
+    assert [(line["answer"], line["status"]) for line in lines()] == [("ab", "ok")]
+
+
 def test_a_file_is_handed_back_with_a_warning(lines):
     file = io.StringIO("ab")
     assert ragtrace.request(lambda: file)() is file
