@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from ragtrace import _state
@@ -31,6 +32,7 @@ def configure(
     prices: Mapping[str, Mapping[str, float]] | None = None,
     tracer_provider: "TracerProvider | None" = None,
     flush_each_request: bool | None = None,
+    instrument: str | Sequence[str] | None = None,
 ) -> None:
     """Start tracing, or replace the settings of an earlier call. Call it once, as the app starts.
 
@@ -48,6 +50,8 @@ def configure(
         prices: Model to US dollars per million tokens, as `{"input": 0.15, "output": 0.60}`.
         tracer_provider: Where spans are made. By default the global provider if one is set, else a private one.
         flush_each_request: Send a request's spans before it returns. On by default in AWS Lambda.
+        instrument: `auto` turns on every installed OpenInference instrumentor, and pydantic-ai's own spans. A list,
+            such as `["langchain", "openai"]`, turns on just those.
     """
     from ragtrace._spans.runtime import Settings
 
@@ -68,6 +72,7 @@ def configure(
         prices=prices,
         tracer_provider=tracer_provider,
         flush_each_request=flush_each_request,
+        instrument=_instrumentors(_variable("RAGTRACE_INSTRUMENT") if instrument is None else instrument),
     )
     apply_settings(settings)
 
@@ -84,6 +89,23 @@ def apply_settings(settings: "Settings") -> None:
         previous, _state.runtime, _state.decided, _state.settings = _state.runtime, runtime, True, settings
     if previous is not None:
         previous.retire()
+    update_instrumentors()
+
+
+def update_instrumentors() -> None:
+    """Have on the instrumentors that the settings name, and no others."""
+    # Loaded only once some are named: finding them is slow.
+    if (module := sys.modules.get("ragtrace._instrument")) is not None:
+        with _state.lock:
+            module.switch_to(_state.settings.instrument if _state.runtime and _state.settings else ())
+
+
+def _instrumentors(value: str | Sequence[str] | None) -> tuple[str, ...]:
+    if not value:
+        return ()
+    from ragtrace._instrument import read_names
+
+    return read_names(value)
 
 
 def flush(timeout: float = 5.0) -> bool:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 from ragtrace import _state
-from ragtrace._configure import apply_settings, configure
+from ragtrace._configure import apply_settings, configure, update_instrumentors
 from ragtrace_exporters.contract import Trace
 
 
@@ -26,6 +26,7 @@ def redirected(receiver: Callable[[Trace], object]) -> Iterator[None]:
             _state.runtime, _state.decided, _state.settings, _state.receiver = before
         if inside is not None:
             inside.retire()
+        update_instrumentors()
 
 
 def configured_id() -> str | None:

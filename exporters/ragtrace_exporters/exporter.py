@@ -133,6 +133,9 @@ class TraceExporter(SpanProcessor):
     def _read(self, span: ReadableSpan) -> Step:
         return read_step(span_data(span))
 
+    def _flattened(self, trace: Trace, steps: list[Step]) -> None:
+        """Called for each line that was written."""
+
     def _for_own_spans(self, privacy: Privacy) -> Privacy | None:
         return privacy
 
@@ -199,6 +202,7 @@ class TraceExporter(SpanProcessor):
         traces = list(self._flattener.traces(request.steps))
         for trace in traces:
             self._write(trace)
+            self._flattened(trace, request.steps)
         return bool(traces)
 
 
@@ -220,6 +224,7 @@ def span_data(span: ReadableSpan) -> SpanData:
         error,
         span.dropped_attributes,
         span.resource.attributes,
+        span.instrumentation_scope.name if span.instrumentation_scope else "",
     )
 
 

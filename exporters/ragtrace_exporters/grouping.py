@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from ragtrace_exporters.repeated_calls import nest_repeated_calls
 from ragtrace_exporters.step import Step
 
 # Deeper spans are hung on an ancestor at this depth, which keeps walks over the tree within Python's stack.
@@ -20,6 +21,7 @@ class Request(NamedTuple):
 def split_requests(steps: Sequence[Step]) -> Iterator[Request]:
     """Each outermost `request` span is a request. So is what remains, if it retrieved or generated."""
     by_id: dict[int | None, Step] = {step.span_id: step for step in steps}
+    nest_repeated_calls(by_id)
     children: dict[int | None, list[Step]] = {}
     for step in sorted(by_id.values(), key=lambda step: step.start):
         children.setdefault(step.parent_id if step.parent_id in by_id else None, []).append(step)

@@ -7,6 +7,7 @@ from collections import Counter
 
 _log = logging.getLogger("ragtrace")
 _counts: Counter[str] = Counter()
+_said: set[str] = set()
 # Re-entrant: the garbage collector can end a dropped stream, and so count a loss, at any point.
 _lock = threading.RLock()
 
@@ -17,6 +18,13 @@ def count_loss(kind: str, advice: str, amount: int = 1) -> None:
         _counts[kind] += amount
     if first:
         _log.warning("ragtrace: %s (logged once; ragtrace.losses()[%r] keeps count)", advice, kind)
+
+
+def say_once(advice: str) -> None:
+    """Log advice on the set-up, where nothing was lost."""
+    if advice not in _said:
+        _said.add(advice)
+        _log.warning("ragtrace: %s", advice)
 
 
 def count_fault(error: Exception) -> None:

@@ -21,6 +21,7 @@ class SpanData(Struct, gc=False):
     error: str | None = None
     dropped_attributes: int = 0
     resource: Mapping[str, Any] = {}
+    scope: str = ""
 
 
 class Unmasked(NamedTuple):
@@ -48,6 +49,8 @@ class Step(Struct, gc=False):
     first_token_s: float | None = None
     status: Status = "ok"
     error: str | None = None
+    scope: str = ""
+    """The name of the instrumentor that made the span."""
     late: bool = False
     """The stage outlived its request, whose line does not hold it."""
     span_count: int | None = None

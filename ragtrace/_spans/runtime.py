@@ -15,6 +15,7 @@ from opentelemetry.context import Context, attach, get_current
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
+from ragtrace import _state
 from ragtrace._handle import NO_SPAN, F, Span
 from ragtrace._spans.live import LiveSpan, current_span, note_block
 from ragtrace._spans.recorder import Recorder, ending
@@ -23,15 +24,21 @@ from ragtrace._spans.tracer import LeanSpan, private_random, tracer_for
 from ragtrace._spec import Spec
 from ragtrace._values.fields import read_versions
 from ragtrace_exporters.attributes import FEEDBACK
-from ragtrace_exporters.contract import Feedback
+from ragtrace_exporters.contract import Feedback, Trace
 from ragtrace_exporters.exporter import TraceExporter
 from ragtrace_exporters.jsontext import dumps
-from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.losses import count_loss, say_once
 from ragtrace_exporters.otlp.send import OtlpSender, endpoint_in_environment
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.sink import JsonlSink, feedback_beside
 from ragtrace_exporters.step import Step
+
+_NO_USAGE = (
+    "a generate stage reported no token usage, so tokens and cost are unknown. Return the provider's reply from the "
+    'stage, call ragtrace.record(usage=reply.usage), or use configure(instrument="auto"). OpenAI streams have usage '
+    'only with stream_options={"include_usage": True}'
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,7 @@ class Settings:
     prices: Mapping[str, Mapping[str, float]] | None
     tracer_provider: trace.TracerProvider | None
     flush_each_request: bool
+    instrument: tuple[str, ...] = ()
     also_listen_to: trace.TracerProvider | None = None
     """A provider whose spans go into the lines, though ours are not made in it."""
 
@@ -74,6 +82,12 @@ class _PairedExporter(TraceExporter):
         step = super()._read(span)
         step.before_privacy = ending.get(step.span_id)
         return step
+
+    def _flattened(self, trace: Trace, steps: list[Step]) -> None:
+        if trace.tokens is None and trace.cost_usd is None and _state.receiver is None:
+            for step in steps:
+                if step.stage == "generate" and step.status == "ok":
+                    say_once(_NO_USAGE)
 
     def _for_own_spans(self, privacy: Privacy) -> None:
         """Our spans were masked as they were made, and a mask need not bear being applied twice."""

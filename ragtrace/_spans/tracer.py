@@ -40,12 +40,16 @@ def tracer_for(host: TracerProvider | None, processors: Sequence[SpanProcessor])
     if host is None and not any(name.startswith("OTEL_") and name.endswith("_LIMIT") for name in os.environ):
         return _LeanTracer(provider.resource, processors), provider
     # The base class's method: some subclasses hand out wrapped tracers that record more than we allow.
-    tracer = TracerProvider.get_tracer(provider, _SCOPE.name)
+    return as_our_own(TracerProvider.get_tracer(provider, _SCOPE.name), provider), provider
+
+
+def as_our_own(tracer: trace.Tracer, provider: TracerProvider) -> trace.Tracer:
+    """Change one of the provider's tracers, so that ragtrace sees all its spans."""
     if isinstance(tracer, Tracer):
         tracer.sampler = _AlwaysRecord(provider.sampler)
         if type(tracer.id_generator) is RandomIdGenerator:
             tracer.id_generator = _PrivateIds()
-    return tracer, provider
+    return tracer
 
 
 class _AlwaysRecord(Sampler):

@@ -28,6 +28,7 @@ def read_step(span: SpanData) -> Step:
             break
     conversation.read(span.attributes, step)
     if not step.native:
+        step.scope = span.scope
         step.tool = _tool_name(span) if step.stage is None else None
         native.read_own_keys(span.attributes, step)
         if step.config_id is None and isinstance(config_id := span.resource.get(names.CONFIG_ID), str):
