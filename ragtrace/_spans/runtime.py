@@ -15,7 +15,6 @@ from opentelemetry.context import Context, attach, get_current
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
-from ragtrace import _state
 from ragtrace._handle import NO_SPAN, F, Span
 from ragtrace._spans.live import LiveSpan, current_span, note_block
 from ragtrace._spans.recorder import Recorder, ending
@@ -76,6 +75,8 @@ class Settings:
 
 
 class _PairedExporter(TraceExporter):
+    advises = True
+
     def _read(self, span: ReadableSpan) -> Step:
         if type(span) is LeanSpan and span.step:
             return span.step
@@ -84,7 +85,7 @@ class _PairedExporter(TraceExporter):
         return step
 
     def _flattened(self, trace: Trace, steps: list[Step]) -> None:
-        if trace.tokens is None and trace.cost_usd is None and _state.receiver is None:
+        if trace.tokens is None and trace.cost_usd is None and self.advises:
             for step in steps:
                 if step.stage == "generate" and step.status == "ok":
                     say_once(_NO_USAGE)
@@ -127,6 +128,8 @@ def start_runtime(settings: Settings) -> "Runtime | None":
 
     if exporter is not None and isinstance(settings.also_listen_to, TracerProvider):
         settings.also_listen_to.add_span_processor(exporter)
+    if exporter is not None and settings.also_listen_to is not None:
+        exporter.advises = False  # the evaluator runs the app, and its report says what is missing
     processors = [processor for processor in (exporter, sender) if processor is not None]
     tracer, provider = tracer_for(host if isinstance(host, TracerProvider) else None, processors)
     after_request = None

@@ -5,6 +5,7 @@ from typing import Any
 
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.dialects import conversation, genai, native, openinference, openllmetry
+from ragtrace_exporters.dialects.cached_tokens import count_cache_in_prompt
 from ragtrace_exporters.step import SpanData, Step
 
 # Most specific first: OpenLLMetry and ragtrace also write GenAI attributes.
@@ -29,6 +30,7 @@ def read_step(span: SpanData) -> Step:
     conversation.read(span.attributes, step)
     if not step.native:
         step.scope = span.scope
+        count_cache_in_prompt(span, step)
         step.tool = _tool_name(span) if step.stage is None else None
         native.read_own_keys(span.attributes, step)
         if step.config_id is None and isinstance(config_id := span.resource.get(names.CONFIG_ID), str):

@@ -6,14 +6,17 @@ from typing import Any
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.contract import Tokens
 from ragtrace_exporters.dialects.attribute_values import (
+    QUESTION_KEYS,
     count,
     document,
     indexed,
     items_of,
     message_text,
+    named_text,
     number,
     text_of,
 )
+from ragtrace_exporters.jsontext import loads
 from ragtrace_exporters.step import Step
 
 _STAGES = {
@@ -45,10 +48,17 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
     replies = replies or list(indexed(attributes, "gen_ai.completion").values())
     asked = [message for message in sent if isinstance(message, Mapping) and message.get("role") in ("user", "human")]
     variable = text_of(attributes.get("gen_ai.prompt.variable.question"))
-    step.question = variable or (question_in(message_text(asked[-1])) if asked else None)
+    step.question = variable or (_question_of(message_text(asked[-1]), step) if asked else None)
     step.answer = message_text(replies[0]) if replies else None
     instructions = message_text({"parts": items_of(attributes, "gen_ai.system_instructions", step)})
     step.prompt = "\n".join([instructions, *map(message_text, sent)]) if sent else None
+
+
+def _question_of(message: str, step: Step) -> str | None:
+    """A chain's message can be its input as JSON, which for a streamed LangChain chain is `{"input": ""}`."""
+    if step.stage == "workflow" and isinstance(given := loads(message), Mapping):
+        return named_text(given, QUESTION_KEYS, ("user", "human"))
+    return question_in(message)
 
 
 def read_model_call(attributes: Mapping[str, Any], step: Step) -> None:

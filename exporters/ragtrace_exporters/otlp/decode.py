@@ -50,7 +50,8 @@ def _protobuf_spans(group: Any) -> Iterator[SpanData]:
                 error = describe_error(span.status.message, attributes, events)
             ids = [int.from_bytes(raw, "big") for raw in (span.trace_id, span.span_id, span.parent_span_id)]
             times = span.start_time_unix_nano, span.end_time_unix_nano
-            yield _span(ids, span.name, times, attributes, error, span.dropped_attributes_count, resource)
+            dropped = span.dropped_attributes_count
+            yield _span(ids, span.name, times, attributes, error, dropped, resource, scope.scope.name)
 
 
 def _protobuf_attributes(pairs: Iterable[Any]) -> dict[str, Any]:
@@ -85,6 +86,7 @@ def from_json(document: Any) -> list[SpanData]:
 def _json_spans(group: Mapping[str, Any]) -> Iterator[SpanData]:
     resource = _json_attributes(group.get("resource") or {})
     for scope in group.get("scopeSpans") or ():
+        maker = str((scope.get("scope") or {}).get("name") or "")
         for span in scope.get("spans") or ():
             attributes, status, error = _json_attributes(span), span.get("status") or {}, None
             if status.get("code") in (_ERROR, "STATUS_CODE_ERROR"):
@@ -93,7 +95,7 @@ def _json_spans(group: Mapping[str, Any]) -> Iterator[SpanData]:
             ids = [_json_id(text) for text in (span["traceId"], span["spanId"], span.get("parentSpanId") or "")]
             times = int(span.get("startTimeUnixNano") or 0), int(span.get("endTimeUnixNano") or 0)
             dropped = int(span.get("droppedAttributesCount") or 0)
-            yield _span(ids, str(span.get("name", "")), times, attributes, error, dropped, resource)
+            yield _span(ids, str(span.get("name", "")), times, attributes, error, dropped, resource, maker)
 
 
 def _json_id(text: str) -> int:
@@ -123,9 +125,10 @@ def _span(
     error: str | None,
     dropped: int,
     resource: dict[str, Any],
+    scope: str,
 ) -> SpanData:
     (trace_id, span_id, parent_id), (start, end) = ids, times
     if not (0 < trace_id < 2**128 and 0 < span_id < 2**64 and 0 <= start < 2**64 and 0 <= end < 2**64):
         raise BadOtlp("a span has no valid trace id, span id or time")
     parent = parent_id if parent_id not in (0, span_id) else None
-    return SpanData(trace_id, span_id, parent, name, start, end or None, attributes, error, dropped, resource)
+    return SpanData(trace_id, span_id, parent, name, start, end or None, attributes, error, dropped, resource, scope)
