@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import Any
 
-from ragtrace._spans.instrumentors import CurrentProvider, own_contexts
+from ragtrace._current_provider import CurrentProvider, own_contexts
 from ragtrace_exporters.losses import say_once
 
 AUTO = "auto"
