@@ -89,7 +89,7 @@ def is_grader(call: ModelCall, calls: Sequence[ModelCall]) -> bool:
 def call_that_said(answer: str, calls: Sequence[ModelCall]) -> ModelCall | None:
     """The last call whose reply is the answer, or else holds it or is part of it."""
     answer = plain(answer)
-    latest = sorted(calls[::-1], key=lambda call: is_grader(call, calls))
+    latest = sorted(calls, key=lambda call: (is_grader(call, calls), -(call.step.end or 0)))
     if same := next((call for call in latest if call.reply == answer), None):
         return same
     for call in latest:
