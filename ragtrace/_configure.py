@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from ragtrace import _state
 from ragtrace_exporters.contract import REPLAY_VARIABLE
 from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.otlp.environment import without_bad_values
 
 if TYPE_CHECKING:
     from opentelemetry.trace import TracerProvider
@@ -53,7 +54,8 @@ def configure(
         instrument: `auto` turns on every installed OpenInference instrumentor, and pydantic-ai's own spans. A list,
             such as `["langchain", "openai"]`, turns on just those.
     """
-    from ragtrace._spans.runtime import Settings
+    with without_bad_values(warn=False):
+        from ragtrace._spans.runtime import Settings
 
     if traces is _UNSET and (from_variable := _variable("RAGTRACE_TRACES")):
         traces = None if from_variable.lower() == "none" else from_variable
@@ -80,7 +82,7 @@ def configure(
 def apply_settings(settings: "Settings") -> None:
     from ragtrace._spans.runtime import start_runtime
 
-    with _state.lock:
+    with _state.lock, without_bad_values():
         if _state.receiver is not None:
             runtime = start_runtime(settings.redirected_to(_state.receiver))
         else:
@@ -148,13 +150,9 @@ def _versions_variable() -> dict[str, Any]:
         raise ValueError(f"RAGTRACE_VERSIONS={text!r}: write it as index=v3,prompt=v7 or as a JSON object") from None
 
 
-def _sample_rate_variable() -> float:
-    name, sampler = "RAGTRACE_SAMPLE_RATE", _variable("OTEL_TRACES_SAMPLER") or ""
-    if _variable(name) is None:
-        if not sampler.endswith("traceidratio"):
-            return 0.0 if sampler.endswith("always_off") else 1.0
-        name = "OTEL_TRACES_SAMPLER_ARG"
+def _sample_rate_variable() -> float | None:
+    name = "RAGTRACE_SAMPLE_RATE"
     try:
-        return float(_variable(name) or 1)
+        return None if (text := _variable(name)) is None else float(text)
     except ValueError:
         raise ValueError(f"{name}={_variable(name)!r} must be a number from 0 to 1") from None

@@ -8,7 +8,6 @@ from ragtrace_exporters.contract import REPLAY_VARIABLE, Feedback
 from ragtrace_exporters.losses import count_loss
 
 _RATINGS = {"up": "up", "1": "up", "true": "up", "down": "down", "0": "down", "-1": "down", "false": "down"}
-_MAX_CHARS = 4000
 
 
 def feedback(trace_id: str | None, rating: str | int, reason: str | None = None, comment: str | None = None) -> bool:
@@ -23,7 +22,7 @@ def feedback(trace_id: str | None, rating: str | int, reason: str | None = None,
     if verdict is None:
         count_loss("unwritten_feedback", "feedback needs the rating 'up' or 'down'")
         return False
-    texts = (None if text is None else str(text)[:_MAX_CHARS] for text in (reason, comment))
+    texts = (None if text is None else str(text) for text in (reason, comment))
     return runtime.feedback(
         Feedback(str(trace_id)[:200], "up" if verdict == "up" else "down", next(texts), next(texts), time.time())
     )

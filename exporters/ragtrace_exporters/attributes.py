@@ -12,12 +12,17 @@ FIRST_CHUNK = "gen_ai.response.time_to_first_chunk"
 INPUT_TOKENS = "gen_ai.usage.input_tokens"
 OUTPUT_TOKENS = "gen_ai.usage.output_tokens"
 CACHE_READ_TOKENS = "gen_ai.usage.cache_read.input_tokens"
-CACHE_WRITE_TOKENS = "gen_ai.usage.cache_creation.input_tokens"
+CACHE_WRITE_TOKENS = "gen_ai.usage.cache_write.input_tokens"
 REASONING_TOKENS = "gen_ai.usage.reasoning.output_tokens"
 CONVERSATION_ID = "gen_ai.conversation.id"
 SESSION_ID = "session.id"
 USER_ID = "user.id"
 ERROR_TYPE = "error.type"
+
+# OpenInference's names, by which Phoenix and Langfuse show a span.
+SPAN_KIND = "openinference.span.kind"
+INPUT_VALUE = "input.value"
+OUTPUT_VALUE = "output.value"
 
 PREFIX = "ragtrace."
 STAGE = "ragtrace.stage"

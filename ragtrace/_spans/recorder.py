@@ -7,6 +7,7 @@ from opentelemetry.trace import Span as OtelSpan
 from opentelemetry.trace import Status, StatusCode
 
 from ragtrace._spans.tracer import LeanSpan, SpanMaker
+from ragtrace._values.lengths import cut_texts
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.dialects import native
 from ragtrace_exporters.jsontext import valid_text
@@ -15,8 +16,6 @@ from ragtrace_exporters.otlp.scrub import scrub_app_attributes
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.step import Step, Unmasked
-
-_MAX_ERROR_CHARS = 2000
 
 ending: dict[int, Unmasked] = {}
 """By span id, for our exporter while a span ends: it needs the texts to find the answering call and its context."""
@@ -40,13 +39,15 @@ class Recorder(NamedTuple):
             if type(otel) is not LeanSpan or self.privacy.hides_text:
                 step.before_privacy = Unmasked(step.chunks, step.query, step.answer)
             self.privacy.apply(step)
+            cut_texts(step)
             if self.privacy.hides_text and getattr(otel, "touched", True):
                 otel.set_attributes(scrub_app_attributes(getattr(otel, "attributes", {}), self.privacy))
             if step.status == "error":
                 otel.set_attribute(names.ERROR_TYPE, type(error).__name__)
                 otel.set_status(Status(StatusCode.ERROR, valid_text(step.error or type(error).__name__)))
             if type(otel) is not LeanSpan:
-                otel.set_attributes(native.write(step))
+                max_length = getattr(getattr(otel, "_limits", None), "max_span_attribute_length", None)
+                otel.set_attributes(native.write(step, max_length))
             else:
                 if self.sends or otel.touched:
                     otel.values.update(native.write(step))
@@ -68,7 +69,7 @@ class Recorder(NamedTuple):
 
 def _describe(error: BaseException | None) -> str:
     try:
-        message = str(error)[:_MAX_ERROR_CHARS]
+        message = str(error)
     except Exception:
         message = ""
     return f"{type(error).__name__}: {message}" if message else type(error).__name__

@@ -13,7 +13,7 @@ from typing import Any, cast
 from opentelemetry import trace
 from opentelemetry.context import Context, attach, get_current
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
-from opentelemetry.sdk.trace.sampling import ALWAYS_ON
+from opentelemetry.sdk.trace.sampling import ALWAYS_ON, TraceIdRatioBased
 
 from ragtrace._handle import NO_SPAN, F, Span
 from ragtrace._spans.live import LiveSpan, current_span, note_block
@@ -22,12 +22,14 @@ from ragtrace._spans.streams import end_or_follow
 from ragtrace._spans.tracer import LeanSpan, private_random, tracer_for
 from ragtrace._spec import Spec
 from ragtrace._values.fields import read_versions
+from ragtrace._values.lengths import cut_feedback
 from ragtrace_exporters.attributes import FEEDBACK
 from ragtrace_exporters.contract import Feedback, Trace
 from ragtrace_exporters.exporter import TraceExporter
 from ragtrace_exporters.jsontext import dumps
 from ragtrace_exporters.losses import count_loss, say_once
-from ragtrace_exporters.otlp.send import OtlpSender, endpoint_in_environment
+from ragtrace_exporters.otlp.environment import Sampling, endpoint_in_environment, sampling_in_environment
+from ragtrace_exporters.otlp.send import OtlpSender
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.sink import JsonlSink, feedback_beside
@@ -49,7 +51,7 @@ class Settings:
     config_id: str | None
     versions: Mapping[str, Any]
     capture: Any
-    sample_rate: float
+    sample_rate: float | None
     mask: Callable[[str], str] | None
     prices: Mapping[str, Mapping[str, float]] | None
     tracer_provider: trace.TracerProvider | None
@@ -97,12 +99,17 @@ class _PairedExporter(TraceExporter):
 def start_runtime(settings: Settings) -> "Runtime | None":
     """Check the settings and build the runtime. None when spans would have nowhere to go."""
     privacy, prices = Privacy(settings.capture, settings.mask), Prices(settings.prices)
-    if not 0 <= settings.sample_rate <= 1:
+    if settings.sample_rate is not None and not 0 <= settings.sample_rate <= 1:
         raise ValueError(f"sample_rate={settings.sample_rate!r} must be from 0 to 1")
     host = settings.tracer_provider or trace.get_tracer_provider()
     if settings.tracer_provider is not None and not isinstance(host, TracerProvider):
         raise TypeError(f"tracer_provider must be an opentelemetry.sdk.trace.TracerProvider, not {type(host).__name__}")
     hosted = isinstance(host, TracerProvider)
+    if settings.sample_rate is not None:
+        sampling = Sampling(settings.sample_rate)
+    else:
+        # A host applies OTEL_TRACES_SAMPLER itself, and twice would square the rate.
+        sampling = Sampling() if hosted else sampling_in_environment()
 
     # A host that has a provider has its own exporter for the endpoint in OTEL_*; a second would double its spans.
     sends = bool(settings.otlp_endpoint) or (not hosted and endpoint_in_environment())
@@ -111,9 +118,7 @@ def start_runtime(settings: Settings) -> "Runtime | None":
         return None
     config_id = None if settings.config_id is None else str(settings.config_id)
     versions = read_versions(settings.versions)
-    sender = (
-        OtlpSender(settings.otlp_endpoint, settings.otlp_protocol, privacy, settings.sample_rate) if sends else None
-    )
+    sender = OtlpSender(settings.otlp_endpoint, settings.otlp_protocol, privacy, sampling.rate) if sends else None
     exporter = None
     if traces is not None:
         exporter = _PairedExporter(
@@ -123,7 +128,7 @@ def start_runtime(settings: Settings) -> "Runtime | None":
             capture=settings.capture,
             mask=settings.mask,
             prices=settings.prices,
-            sample_rate=settings.sample_rate,
+            sample_rate=sampling.rate,
         )
 
     if exporter is not None and isinstance(settings.also_listen_to, TracerProvider):
@@ -138,13 +143,13 @@ def start_runtime(settings: Settings) -> "Runtime | None":
     recorder = Recorder(tracer, privacy, prices, config_id, versions, after_request, sender is not None)
     on_disk = isinstance(traces, str | os.PathLike)
     feedback_sink = JsonlSink(feedback_beside(Path(traces))) if on_disk else None
-    return Runtime(recorder, settings.sample_rate, provider, exporter, sender, feedback_sink)
+    return Runtime(recorder, sampling, provider, exporter, sender, feedback_sink)
 
 
 @dataclass(frozen=True, slots=True)
 class Runtime:
     recorder: Recorder
-    sample_rate: float
+    sampling: Sampling
     provider: TracerProvider
     exporter: TraceExporter | None
     sender: OtlpSender | None
@@ -206,6 +211,7 @@ class Runtime:
 
     def feedback(self, item: Feedback) -> bool:
         self.recorder.privacy.apply_to_feedback(item)
+        cut_feedback(item)
         written = self.feedback_sink is not None and self.feedback_sink.write(item)
         if self.recorder.sends or (self.feedback_sink is None and self.exporter is None):
             attributes = {FEEDBACK: dumps(item).decode()}
@@ -233,7 +239,7 @@ class Runtime:
         if parent is not None and parent.request is not None:
             return LiveSpan(spec, parent.recorder, context, parent.request, parent.request.sampled)
         if is_request:
-            sampled = self.sample_rate >= 1 or private_random.random() < self.sample_rate
+            sampled = self.sampling.rate >= 1 or _samples(self.sampling, context)
             return LiveSpan(spec, self.recorder, context, None, sampled)
         # Under another service's request the span is still worth sending: a collector can join it.
         caller = trace.get_current_span(context).get_span_context()
@@ -244,6 +250,15 @@ class Runtime:
                 "the entry point with @ragtrace.request, and pass work to a thread pool through ragtrace.bind",
             )
         return LiveSpan(spec, self.recorder, context, None, caller.is_valid)
+
+
+def _samples(sampling: Sampling, context: Context) -> bool:
+    caller = trace.get_current_span(context).get_span_context()
+    if caller.is_valid and sampling.follows_parent and caller.trace_flags.sampled:
+        return True
+    if caller.is_valid and sampling.by_trace_id:
+        return caller.trace_id & TraceIdRatioBased.TRACE_ID_LIMIT < TraceIdRatioBased.get_bound_for_rate(sampling.rate)
+    return private_random.random() < sampling.rate
 
 
 def _switch(context: Context) -> Context:

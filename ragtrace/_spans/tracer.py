@@ -76,11 +76,22 @@ class _PrivateIds(RandomIdGenerator):
         return private_random.getrandbits(128) or 1
 
 
+class _HashedOnce(Resource):
+    """The OTLP encoder hashes the resource for every span, and the SDK's hash writes it out as JSON each time."""
+
+    def __init__(self, resource: Resource) -> None:
+        super().__init__(resource.attributes, resource.schema_url)
+        self._hash = hash(resource)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
 class _LeanTracer:
     """With no sampler, limit or foreign processor to serve, the SDK's locks and checks are most of a span's cost."""
 
     def __init__(self, resource: Resource, processors: Sequence[SpanProcessor]) -> None:
-        self.resource, self.processors = resource, processors
+        self.resource, self.processors = _HashedOnce(resource), processors
 
     def start_span(self, name: str, context: Context, *, attributes: dict[str, Any], start_time: int) -> trace.Span:
         parent, bits = trace.get_current_span(context).get_span_context(), private_random.getrandbits

@@ -30,7 +30,7 @@ def read_arguments(
             read_request(step, named, args[len(parameters) :])
             return
         question = next((value for name in _QUESTION_NAMES if isinstance(value := named.get(name), str)), None)
-        step.query = question and question[:1000]
+        step.query = question and str.__str__(question)
 
 
 def read_result(

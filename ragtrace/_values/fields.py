@@ -21,7 +21,6 @@ from ragtrace_exporters.readers.values import finite, get, identifier
 from ragtrace_exporters.step import Step
 
 CHUNK_STAGES = frozenset({"retrieve", "fuse", "rerank", "build_context"})
-MAX_TEXT_CHARS = 100_000
 _MAX_ID_CHARS = 1000
 
 
@@ -54,10 +53,8 @@ def warn_not_recorded(step: Step, message: str) -> None:
 
 
 def set_text(step: Step, key: str, text: str) -> None:
-    if len(text) > MAX_TEXT_CHARS:
-        step.mark(key, "cut")
-        step.warn(f"{key} was cut to {MAX_TEXT_CHARS} of its {len(text)} characters")
-    setattr(step, key, str.__str__(text)[:MAX_TEXT_CHARS])
+    """Whole: `cut_texts` shortens it once the mask has seen it."""
+    setattr(step, key, str.__str__(text))
 
 
 def set_reply(step: Step, reply: Reply) -> None:
@@ -199,7 +196,7 @@ def _set_user_context(step: Step, value: Any) -> None:
 
 
 def _plain_copy(step: Step, key: str, value: Any) -> Any:
-    copier = PlainCopier()
+    copier = PlainCopier(whole_texts=True)
     result = copier.copy(value)
     if copier.cut:
         step.mark(key, "cut")

@@ -10,17 +10,19 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
+from ragtrace._values.lengths import MAX_VALUE_CHARS
 from ragtrace_exporters.readers.values import finite
 
 _MAX_DEPTH = 5
 _MAX_VALUES = 1000
-_MAX_CHARS = 4000
 
 
 class PlainCopier:
     """Copies a value within one budget. `cut` tells whether something did not fit."""
 
-    def __init__(self) -> None:
+    def __init__(self, whole_texts: bool = False) -> None:
+        self._whole_texts = whole_texts
+        """For values that are masked first, and cut afterwards."""
         self.cut = False
         self._left = _MAX_VALUES
 
@@ -31,8 +33,10 @@ class PlainCopier:
         if isinstance(value, enum.Enum):
             return self.copy(value.value, depth + 1)
         if isinstance(value, str):
-            self.cut |= len(value) > _MAX_CHARS
-            return str.__str__(value)[:_MAX_CHARS]
+            if self._whole_texts:
+                return str.__str__(value)
+            self.cut |= len(value) > MAX_VALUE_CHARS
+            return str.__str__(value)[:MAX_VALUE_CHARS]
         if isinstance(value, numbers.Integral):
             return int(value) if abs(int(value)) < 2**63 else finite(value)
         if isinstance(value, numbers.Real | decimal.Decimal):

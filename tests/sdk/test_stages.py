@@ -357,7 +357,7 @@ def test_a_request_under_way_survives_a_new_configure(lines, tmp_path):
 
 @pytest.mark.parametrize(
     "options",
-    [{"capture": "all"}, {"sample_rate": 2}, {"prices": {"m": {"inptu": 1}}}, {"otlp_endpoint": "localhost:4318"}],
+    [{"capture": "most"}, {"sample_rate": 2}, {"prices": {"m": {"inptu": 1}}}, {"otlp_endpoint": "localhost:4318"}],
 )
 def test_configure_refuses_bad_settings(options):
     with pytest.raises(ValueError, match=next(iter(options))):

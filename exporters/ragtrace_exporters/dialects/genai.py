@@ -78,7 +78,7 @@ def read_model_call(attributes: Mapping[str, Any], step: Step) -> None:
         count(
             attributes,
             names.CACHE_WRITE_TOKENS,
-            "gen_ai.usage.cache_write.input_tokens",
+            "gen_ai.usage.cache_creation.input_tokens",
             "gen_ai.usage.cache_creation_input_tokens",
         ),
         count(attributes, names.REASONING_TOKENS, "gen_ai.usage.reasoning_tokens"),

@@ -15,6 +15,10 @@ from ragtrace_exporters.jsontext import dumps, valid_text
 from ragtrace_exporters.step import Step
 
 OPERATIONS = {"request": "invoke_workflow", "embed": "embeddings", "retrieve": "retrieval", "generate": "chat"}
+# Phoenix lists a span's documents only if it is a retriever, so every stage that ranks chunks is one.
+_KINDS = {"embed": "EMBEDDING", "generate": "LLM"} | dict.fromkeys(
+    ("retrieve", "fuse", "rerank", "build_context"), "RETRIEVER"
+)
 
 # Step fields that travel as `ragtrace.<field>`. What may be long is JSON, because JSON shows when it was cut.
 _PLAIN: dict[str, Any] = {
@@ -50,9 +54,10 @@ _LATE = "ragtrace.late"
 _SHORT = 32
 
 
-class _Document(Struct, gc=False):
+class _Document(Struct, gc=False, omit_defaults=True):
     id: str
-    score: float | None = None
+    score: float | None
+    content: str | None = None
 
 
 class _Details(Struct, gc=False, omit_defaults=True):
@@ -70,16 +75,13 @@ _decode_details = msgspec.json.Decoder(list[_Details]).decode
 _NO_DETAILS = _Details()
 
 
-def write(step: Step) -> dict[str, Any]:
-    """The span attributes that say what the step holds."""
+def write(step: Step, max_length: int | None = None) -> dict[str, Any]:
+    """The span attributes that say what the step holds. `max_length` is the provider's limit on a value."""
     out: dict[str, Any] = {}
     if step.stage in OPERATIONS:
         out[names.OPERATION] = OPERATIONS[step.stage]
-    if (chunks := step.chunks) is not None:
-        out[names.DOCUMENTS] = dumps([_Document(str(chunk.chunk_id), chunk.score) for chunk in chunks]).decode()
-        details = [_Details(c.text_hash, c.version, c.document_id, c.text, c.source, c.page, c.section) for c in chunks]
-        if details.count(_NO_DETAILS) < len(details):
-            out[names.CHUNK_DETAILS] = dumps(details).decode()
+    if step.chunks is not None:
+        _write_chunks(step.chunks, out, max_length)
     if step.session_id is not None:
         out[names.CONVERSATION_ID] = out[names.SESSION_ID] = step.session_id
     if step.user_id is not None:
@@ -87,10 +89,10 @@ def write(step: Step) -> dict[str, Any]:
     if step.query is not None:
         out[names.QUERY_TEXT] = valid_text(step.query)
     if step.question is not None:
-        out[names.INPUT_MESSAGES] = _messages(step.question, role="user")
+        out[names.INPUT_MESSAGES] = messages(step.question, role="user")
     if step.answer is not None:
         reason = "stop" if step.status == "ok" else step.status
-        out[names.OUTPUT_MESSAGES] = _messages(step.answer, role="assistant", finish_reason=reason)
+        out[names.OUTPUT_MESSAGES] = messages(step.answer, role="assistant", finish_reason=reason)
     if step.model or step.response_model or step.tokens or step.first_token_s is not None:
         _write_model_call(step, out)
     values = _own_values(step)
@@ -108,13 +110,32 @@ def write(step: Step) -> dict[str, Any]:
         out[names.CANCELLED] = True
     if step.late:
         out[_LATE] = True
+    out[names.SPAN_KIND] = _KINDS.get(step.stage or "", "CHAIN")
+    if step.stage == "request":
+        if step.question is not None:
+            out[names.INPUT_VALUE] = valid_text(step.question)
+        if step.answer is not None:
+            out[names.OUTPUT_VALUE] = valid_text(step.answer)
     # Set at the start and again last: at the attribute limit, new SDKs drop the newest and old ones the oldest.
     out[names.STAGE] = step.stage
     return out
 
 
-def _messages(text: str, **fields: str) -> str:
+def messages(text: str, **fields: str) -> str:
     return dumps([{**fields, "parts": [{"type": "text", "content": text}]}]).decode()
+
+
+def _write_chunks(chunks: list[Chunk], out: dict[str, Any], max_length: int | None) -> None:
+    documents = dumps([_Document(str(c.chunk_id), c.score, c.text) for c in chunks]).decode()
+    details = [_Details(c.text_hash, c.version, c.document_id, None, c.source, c.page, c.section) for c in chunks]
+    if max_length is not None and len(documents) > max_length:
+        # The cut must cost text, not the ranking.
+        documents = dumps([_Document(str(c.chunk_id), c.score) for c in chunks]).decode()
+        for chunk, more in zip(chunks, details, strict=True):
+            more.text = chunk.text
+    out[names.DOCUMENTS] = documents
+    if details.count(_NO_DETAILS) < len(details):
+        out[names.CHUNK_DETAILS] = dumps(details).decode()
 
 
 def _write_model_call(step: Step, out: dict[str, Any]) -> None:
@@ -191,13 +212,16 @@ def _read_chunks(attributes: Mapping[str, Any], step: Step) -> None:
     try:
         documents = _decode_documents(attributes[names.DOCUMENTS])
         if names.CHUNK_DETAILS not in attributes:
-            step.chunks = [Chunk(item.id, item.score) for item in documents]
+            step.chunks = [Chunk(item.id, item.score, text=item.content) for item in documents]
             return
         details = _decode_details(attributes[names.CHUNK_DETAILS])
         step.chunks = [
             Chunk(c.id, c.score, None, None, d.version, d.document_id, d.text_hash, d.text, d.source, d.page, d.section)
             for c, d in zip(documents, details, strict=True)
         ]
+        for chunk, item in zip(step.chunks, documents, strict=True):
+            if item.content is not None:
+                chunk.text = item.content
     except (ValueError, TypeError):
         # Cut by a limit, or written by hand in another language.
         items = items_of(attributes, names.DOCUMENTS, step)
@@ -208,4 +232,5 @@ def _read_chunks(attributes: Mapping[str, Any], step: Step) -> None:
             except msgspec.ValidationError:
                 break
             for name, value in msgspec.structs.asdict(found).items():
-                setattr(chunk, name, value)
+                if value is not None:
+                    setattr(chunk, name, value)

@@ -1,37 +1,34 @@
 """Apply `capture` and `mask` to other instrumentors' spans before ragtrace sends them on."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from opentelemetry.sdk.trace import Event, ReadableSpan
-from opentelemetry.trace import Link, SpanContext, Status, TraceFlags
+from opentelemetry.trace import Link, Status
 
 from ragtrace_exporters import attributes as names
+from ragtrace_exporters.dialects import read_step
+from ragtrace_exporters.exporter import span_data
 from ragtrace_exporters.jsontext import dumps, loads
+from ragtrace_exporters.otlp.content import STRUCTURAL, question_and_answer, without_content
+from ragtrace_exporters.otlp.copies import copy_of
 from ragtrace_exporters.privacy import Privacy
 
-# Attributes that name things and hold no user text. They pass unmasked, and they alone pass `capture="ids"`.
-_STRUCTURAL = re.compile(
-    r"""gen_ai\.(operation\.name|provider\.name|system|(request|response)\.model|response\.finish_reasons)
-      | (openinference|traceloop)\.span\.kind | traceloop\.entity\.name | (input|output)\.mime_type
-      | llm\.(model_name|provider|system|request\.type) | (embedding|reranker)\.model_name
-      | .*\.document\.id | .*\.role | (error|exception)\.type | http\.(route|(request\.)?method)
-      | ragtrace\.(config_id|query_id|behavior|source|feedback)""",
-    re.VERBOSE,
-)
-_OWN = (names.PREFIX, "gen_ai.", names.SESSION_ID, names.USER_ID)
+_OWN = (names.PREFIX, "gen_ai.", names.SESSION_ID, names.USER_ID, names.INPUT_VALUE, names.OUTPUT_VALUE)
+_WRITTEN = frozenset(value for name, value in vars(names).items() if name.isupper())
 
 
 def scrubbed(span: ReadableSpan, privacy: Privacy) -> ReadableSpan:
     """A copy without the text that may not leave."""
+    if privacy.capture in ("answer", "context"):
+        span = _within_capture(span, privacy.capture == "context")
     if not privacy.hides_text:
         return span
     own = names.STAGE in (span.attributes or {})
     description = span.status.description and (
         span.status.description if own else _value(span.status.description, privacy)
     )
-    return _copy(
+    return copy_of(
         span,
         name=span.name if own else privacy.masked(span.name) or "span",
         attributes=_attributes(span.attributes, privacy, own),
@@ -51,27 +48,26 @@ def scrub_app_attributes(attributes: Mapping[str, Any], privacy: Privacy) -> dic
     return {**dict.fromkeys(given, ""), **_attributes(given, privacy)}
 
 
-def as_sampled(span: ReadableSpan) -> ReadableSpan:
-    """A span that the host's sampler passed over, marked so that an exporter takes it."""
-    old = span.context
-    flags = TraceFlags(old.trace_flags | TraceFlags.SAMPLED)
-    return _copy(span, context=SpanContext(old.trace_id, old.span_id, old.is_remote, flags, old.trace_state))
-
-
-def _copy(span: ReadableSpan, **changes: Any) -> ReadableSpan:
-    kept = ("name", "context", "parent", "resource", "attributes", "events", "links", "kind", "status")
-    fields = {name: getattr(span, name) for name in (*kept, "start_time", "end_time", "instrumentation_scope")}
-    copy = _Copy(**{**fields, **changes})
-    copy.dropped = span.dropped_attributes
-    return copy
-
-
-class _Copy(ReadableSpan):
-    dropped = 0
-
-    @property
-    def dropped_attributes(self) -> int:
-        return self.dropped
+def _within_capture(span: ReadableSpan, keeps_prompts: bool) -> ReadableSpan:
+    attributes = span.attributes or {}
+    if names.STAGE in attributes:
+        # Some instrumentors write on whichever span is current.
+        added = {k: attributes[k] for k in attributes if k not in _WRITTEN and not k.startswith(names.PREFIX)}
+        if not (added or span.events or span.links) or (keeps_prompts and attributes[names.STAGE] == "generate"):
+            return span
+        kept = {key: value for key, value in attributes.items() if key not in added} | without_content(added)
+    else:
+        step = read_step(span_data(span))
+        if keeps_prompts and step.stage == "generate":
+            return span
+        outermost = span.parent is None or span.parent.is_remote
+        kept = without_content(attributes) | question_and_answer(attributes, step, outermost)
+    return copy_of(
+        span,
+        attributes=kept,
+        events=[Event(event.name, without_content(event.attributes or {}), event.timestamp) for event in span.events],
+        links=[Link(link.context, without_content(link.attributes or {})) for link in span.links],
+    )
 
 
 def _attributes(attributes: Mapping[str, Any] | None, privacy: Privacy, own: bool = False) -> dict[str, Any]:
@@ -81,7 +77,7 @@ def _attributes(attributes: Mapping[str, Any] | None, privacy: Privacy, own: boo
             pass  # treated as the span was made
         elif key == names.DOCUMENTS and isinstance(documents := loads(value), list | tuple):
             value = dumps([_document(item, privacy) for item in documents if isinstance(item, Mapping)]).decode()
-        elif not _STRUCTURAL.fullmatch(key):
+        elif not STRUCTURAL.fullmatch(key):
             value = _value(value, privacy)
         if value is not None:
             kept[key] = value

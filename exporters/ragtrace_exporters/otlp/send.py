@@ -1,12 +1,14 @@
 """Send spans to a collector through OpenTelemetry's own exporters, masked, and never holding up the app."""
 
 import contextlib
+import functools
+import importlib
 import logging
 import multiprocessing.util
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 from urllib.parse import urlsplit
@@ -17,7 +19,10 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, Spa
 
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.losses import count_fault, count_loss
-from ragtrace_exporters.otlp.scrub import as_sampled, scrubbed
+from ragtrace_exporters.otlp.batches import batches
+from ragtrace_exporters.otlp.copies import as_sampled
+from ragtrace_exporters.otlp.environment import exporter_setting, protocol_in_environment, without_bad_values
+from ragtrace_exporters.otlp.scrub import scrubbed
 from ragtrace_exporters.privacy import Privacy
 
 _QUEUE_SIZE = 16_384
@@ -27,34 +32,25 @@ _CLIENT_LOGGERS = (
     "opentelemetry.exporter.otlp.proto.http.trace_exporter",
     "opentelemetry.exporter.otlp.proto.grpc.exporter",
 )
+_IMPORTED_BY_FIRST_SEND = ("encodings.idna", "netrc")
 _repeating = ContextVar("ragtrace_repeating", default=False)
-
-
-def endpoint_in_environment() -> bool:
-    if "otlp" not in (os.environ.get("OTEL_TRACES_EXPORTER") or "otlp").lower():
-        return False
-    return bool(_setting("ENDPOINT") or os.environ.get("OTEL_TRACES_EXPORTER"))
-
-
-def _setting(name: str) -> str | None:
-    return os.environ.get(f"OTEL_EXPORTER_OTLP_TRACES_{name}") or os.environ.get(f"OTEL_EXPORTER_OTLP_{name}")
 
 
 class OtlpSender(SpanProcessor):
     """The SDK's batch processor, with its silent drops counted and its waits bounded."""
 
     def __init__(self, endpoint: str | None, protocol: str | None, privacy: Privacy, sample_rate: float) -> None:
-        protocol = (protocol or _setting("PROTOCOL") or "http/protobuf").strip().lower()
+        protocol = (protocol or protocol_in_environment()).strip().lower()
         if protocol not in ("http/protobuf", "grpc"):
             raise ValueError(f"the OTLP protocol {protocol!r} is not supported: use 'http/protobuf' or 'grpc'")
         if endpoint and protocol != "grpc" and urlsplit(endpoint).scheme not in ("http", "https"):
             raise ValueError(f"otlp_endpoint={endpoint!r} must be a base URL, such as 'http://localhost:4318'")
         self._exporter = _Exporter(endpoint, protocol, privacy)
         self._capacity = int(os.environ.get("OTEL_BSP_MAX_QUEUE_SIZE") or _QUEUE_SIZE)
-        batch = int(os.environ.get("OTEL_BSP_MAX_EXPORT_BATCH_SIZE") or 512)
-        delay = None if os.environ.get("OTEL_BSP_SCHEDULE_DELAY") else _DELAY_MS
+        batch = min(int(os.environ.get("OTEL_BSP_MAX_EXPORT_BATCH_SIZE") or 512), self._capacity + 1024)
+        self._delay_ms = max(int(os.environ.get("OTEL_BSP_SCHEDULE_DELAY") or _DELAY_MS), 1)
         # Room to spare, so that the processor's own silent drop is never reached.
-        self._batches = BatchSpanProcessor(self._exporter, self._capacity + 1024, delay, batch)
+        self._batches = BatchSpanProcessor(self._exporter, self._capacity + 1024, self._delay_ms, batch)
         self._sample_rate = sample_rate
         self._skipped: set[int] = set()
         self._open = True
@@ -101,7 +97,7 @@ class OtlpSender(SpanProcessor):
 
     def _drained(self, wait: float) -> bool:
         """Flush without a thread of our own: the processor's sends on its next round, unless that is far off."""
-        if os.environ.get("OTEL_BSP_SCHEDULE_DELAY"):
+        if self._delay_ms > _DELAY_MS:
             self._batches.force_flush()
         deadline = time.monotonic() + wait
         while self._exporter.queued() and time.monotonic() < deadline:
@@ -143,6 +139,13 @@ class _Exporter(SpanExporter):
         self._client_class = _client_class(protocol)
         for name in _CLIENT_LOGGERS:
             logging.getLogger(name).addFilter(_is_news)
+        # The export thread must import nothing: a child forked meanwhile would wait for that module's lock for good.
+        # Making the HTTP client imports its library. A gRPC channel imports nothing, and is unsafe to fork.
+        if protocol != "grpc":
+            for name in _IMPORTED_BY_FIRST_SEND:
+                importlib.import_module(name)
+            with contextlib.suppress(Exception):  # tried again, and counted, with the first batch
+                self._client()
 
     def queued(self) -> list[None]:
         """One item per span in the queue: a list, because it counts safely across threads without a lock."""
@@ -150,12 +153,27 @@ class _Exporter(SpanExporter):
         return self._queued[pid] if pid in self._queued else self._queued.setdefault(pid, [])
 
     def export(self, spans: Sequence[ReadableSpan]) -> SpanExportResult:
+        failures = self.failures
+        # Over gRPC a message that is too large is retried, which would hold up the spans behind it.
+        for batch in batches(self._scrubbed(spans), trim=self._protocol == "grpc"):
+            if self.abandoned:
+                return SpanExportResult.FAILURE
+            self._send(batch)
+        return SpanExportResult.SUCCESS if self.failures == failures else SpanExportResult.FAILURE
+
+    def _scrubbed(self, spans: Sequence[ReadableSpan]) -> Iterator[ReadableSpan]:
+        for span in spans:
+            try:
+                yield scrubbed(span, self._privacy)
+            except Exception as error:
+                del self.queued()[:1]
+                count_fault(error)
+
+    def _send(self, spans: Sequence[ReadableSpan]) -> None:
         result = SpanExportResult.FAILURE
-        if self.abandoned:
-            return result
         token = _repeating.set(self.failures > 0)
         try:
-            result = self._client().export([scrubbed(span, self._privacy) for span in spans])
+            result = self._client().export(spans)
         except Exception as error:
             if not isinstance(error, OSError):
                 count_fault(error)
@@ -164,7 +182,6 @@ class _Exporter(SpanExporter):
         if result is not SpanExportResult.SUCCESS and not self.abandoned:
             self.failures += 1
             count_loss("unsent_spans", "the OTLP collector did not take a batch of spans", len(spans))
-        return result
 
     def shutdown(self) -> None:
         if client := self._clients.pop(os.getpid(), None):
@@ -176,7 +193,8 @@ class _Exporter(SpanExporter):
             endpoint = self._endpoint
             if endpoint and self._protocol != "grpc":
                 endpoint = endpoint.rstrip("/").removesuffix("/v1/traces") + "/v1/traces"
-            self._clients[os.getpid()] = self._client_class(endpoint=endpoint)
+            with without_bad_values(warn=False):
+                self._clients[os.getpid()] = self._client_class(endpoint=endpoint)
         return self._clients[os.getpid()]
 
 
@@ -189,7 +207,10 @@ def _client_class(protocol: str) -> Any:
     if protocol == "grpc":
         from opentelemetry.exporter.otlp.proto.grpc import trace_exporter as grpc
 
-        return grpc.OTLPSpanExporter
+        # Given outright, because this exporter raises on the valid setting `none`.
+        kinds = vars(grpc)["Compression"]
+        name = (exporter_setting("COMPRESSION") or "").strip().capitalize()
+        return functools.partial(grpc.OTLPSpanExporter, compression=getattr(kinds, name, kinds.NoCompression))
     from opentelemetry.exporter.otlp.proto.http import trace_exporter as http
 
     return http.OTLPSpanExporter

@@ -1,0 +1,75 @@
+"""Take prompts and document text out of another instrumentor's attributes.
+
+Instrumentors put such text under any name, so this lists what may stay, not what must go.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ragtrace_exporters import attributes as names
+from ragtrace_exporters.dialects.attribute_values import document
+from ragtrace_exporters.dialects.native import messages
+from ragtrace_exporters.jsontext import dumps, loads
+from ragtrace_exporters.privacy import is_label
+from ragtrace_exporters.step import Step
+
+STRUCTURAL = re.compile(
+    r"""gen_ai\.(operation\.name|provider\.name|system|(request|response)\.model|response\.finish_reasons)
+      | (openinference|traceloop)\.span\.kind | traceloop\.entity\.name | (input|output)\.mime_type
+      | llm\.(model_name|provider|system|request\.type) | (embedding|reranker)\.model_name
+      | .*\.document\.id | .*\.role | (error|exception)\.type | http\.(route|(request\.)?method)
+      | ragtrace\.(config_id|query_id|behavior|source|feedback)""",
+    re.VERBOSE,
+)
+"""Attributes that name things and hold no user text. They pass unmasked, and they alone pass `capture="ids"`."""
+_NOT_CONTENT = re.compile(
+    r"""(url|server|client|net|network|user_agent|code|thread|exception|error|ragtrace)\..* | http\.(url|target)
+      | (session|user|gen_ai\.conversation)\.id | tag\.tags | .*\.(tool|function|agent|workflow)\.name | tool\.name""",
+    re.VERBOSE,
+)
+# Under these names even a single word is somebody's text.
+_CONTENT = re.compile(
+    r"input|output|prompt|completion|content|text|message|document|query|instruction|argument|result|body", re.I
+)
+_METADATA_KEYS = ("chunk_id", "id", "version", "document_id", "doc_id", "score", "relevance_score", "source", "page")
+
+
+def without_content(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Numbers, names, ids and errors."""
+    kept = {}
+    for key, value in attributes.items():
+        items = value if isinstance(value, list | tuple) else [value]
+        if key == names.DOCUMENTS and isinstance(documents := loads(value), list | tuple):
+            kept[key] = dumps([{"id": c.chunk_id, "score": c.score} for c in map(document, documents)]).decode()
+        elif key.endswith(".document.metadata") and isinstance(metadata := loads(value), Mapping):
+            labels = {name: metadata[name] for name in _METADATA_KEYS if is_label(metadata.get(name, ""))}
+            kept[key] = dumps(labels).decode()
+        elif (
+            STRUCTURAL.fullmatch(key)
+            or _NOT_CONTENT.fullmatch(key)
+            or all(isinstance(item, int | float) for item in items)
+            or (all(map(is_label, items)) and not _CONTENT.search(key))
+        ):
+            kept[key] = value
+    return kept
+
+
+def question_and_answer(attributes: Mapping[str, Any], step: Step, outermost: bool) -> dict[str, Any]:
+    """The span's input and output cut down to what ragtrace's own span would say, under the span's own names."""
+    question = answer = None
+    if step.stage == "generate":
+        answer = step.answer
+    elif step.stage == "retrieve":
+        question = step.query
+    elif step.stage == "workflow" and outermost:
+        question, answer = step.question, step.answer
+    found: dict[str, str] = {}
+    if question:
+        found |= dict.fromkeys((names.INPUT_VALUE, names.QUERY_TEXT), question)
+        found |= {"input.mime_type": "text/plain", names.INPUT_MESSAGES: messages(question, role="user")}
+    if answer:
+        replies = (names.OUTPUT_VALUE, "llm.output_messages.0.message.content", "gen_ai.completion.0.content")
+        found |= dict.fromkeys(replies, answer)
+        found |= {"output.mime_type": "text/plain", names.OUTPUT_MESSAGES: messages(answer, role="assistant")}
+    return {key: value for key, value in found.items() if key in attributes}
