@@ -1,6 +1,7 @@
 """What reaches an OpenTelemetry backend: how much, in what messages, under which names, and with what text."""
 
 import contextlib
+import hashlib
 import json
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -71,7 +72,7 @@ def test_a_hosts_sampler_decides_once_for_its_backend_and_not_for_lines(traced, 
         with provider.get_tracer("web").start_as_current_span("GET"):
             ask()
     names = [span.name for span in kept.get_finished_spans()]
-    assert 0 < names.count("GET") == names.count("request") == names.count("retrieve") < 100 == len(lines())
+    assert 0 < names.count("GET") == names.count("request") == names.count("<lambda>") < 100 == len(lines())
 
 
 @pytest.mark.parametrize(
@@ -205,11 +206,13 @@ def test_other_instrumentors_spans_obey_capture(capture, sent):
         "retrieval.documents.0.document.id": "kept id",
         "retrieval.documents.0.document.content": "PASSAGE",
         "retrieval.documents.0.document.metadata": json.dumps({"window": "PASSAGE", "chunk_id": "kept-chunk"}),
+        "retrieval.documents.1.document.content": "PASSAGE without an id",
         "gen_ai.retrieval.documents": '[{"id": "d", "content": "PASSAGE"}]',
     }
     call = {kind: "LLM", "llm.model_name": "kept-model", "llm.input_messages.0.message.content": "PROMPT"}
     call |= {"llm.output_messages.0.message.content": "the reply", "llm.invocation_parameters": '{"s": "PROMPT"}'}
     whole = {kind: "CHAIN", "input.value": '{"question": "the question"}'}
+    whole |= {"input.mime_type": "application/json", "output.mime_type": "application/json"}
     whole["output.value"] = json.dumps({"answer": "the answer", "context": ["PASSAGE"]})
     with backend() as (url, bodies):
         ragtrace.configure(otlp_endpoint=url, tracer_provider=provider, capture=capture)
@@ -225,6 +228,7 @@ def test_other_instrumentors_spans_obey_capture(capture, sent):
         assert ragtrace.flush(60)
     wire = b"".join(bodies).decode(errors="replace")
     assert [word for word in ("PROMPT", "PASSAGE") if word in wire] == sent
+    assert (hashlib.sha256(b"PASSAGE without an id").hexdigest() in wire) == (capture != "all")
     kept = ("the question", "the query", "the reply", "the answer", "kept id", "kept-chunk", "kept-model", "kept-db")
     assert [text for text in kept if text not in wire] == []
 

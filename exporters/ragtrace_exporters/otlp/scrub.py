@@ -10,7 +10,7 @@ from ragtrace_exporters import attributes as names
 from ragtrace_exporters.dialects import read_step
 from ragtrace_exporters.exporter import span_data
 from ragtrace_exporters.jsontext import dumps, loads
-from ragtrace_exporters.otlp.content import STRUCTURAL, question_and_answer, without_content
+from ragtrace_exporters.otlp.content import STRUCTURAL, question_and_answer, ranking, without_content
 from ragtrace_exporters.otlp.copies import copy_of
 from ragtrace_exporters.privacy import Privacy
 
@@ -61,7 +61,9 @@ def _within_capture(span: ReadableSpan, keeps_prompts: bool) -> ReadableSpan:
         if keeps_prompts and step.stage == "generate":
             return span
         outermost = span.parent is None or span.parent.is_remote
-        kept = without_content(attributes) | question_and_answer(attributes, step, outermost)
+        kept = (
+            without_content(attributes) | ranking(attributes, step) | question_and_answer(attributes, step, outermost)
+        )
     return copy_of(
         span,
         attributes=kept,

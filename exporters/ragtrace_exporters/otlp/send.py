@@ -32,7 +32,10 @@ _CLIENT_LOGGERS = (
     "opentelemetry.exporter.otlp.proto.http.trace_exporter",
     "opentelemetry.exporter.otlp.proto.grpc.exporter",
 )
-_IMPORTED_BY_FIRST_SEND = ("encodings.idna", "netrc")
+_IMPORTED_BY_FIRST_SEND = {
+    "http/protobuf": ("encodings.idna", "netrc"),
+    "grpc": ("grpc._channel", "grpc._simple_stubs"),
+}
 _repeating = ContextVar("ragtrace_repeating", default=False)
 
 
@@ -140,10 +143,11 @@ class _Exporter(SpanExporter):
         for name in _CLIENT_LOGGERS:
             logging.getLogger(name).addFilter(_is_news)
         # The export thread must import nothing: a child forked meanwhile would wait for that module's lock for good.
-        # Making the HTTP client imports its library. A gRPC channel imports nothing, and is unsafe to fork.
-        if protocol != "grpc":
-            for name in _IMPORTED_BY_FIRST_SEND:
+        for name in _IMPORTED_BY_FIRST_SEND[protocol]:
+            with contextlib.suppress(ImportError):
                 importlib.import_module(name)
+        # Making the HTTP client imports its library. A gRPC channel is unsafe to fork, so it waits for a batch.
+        if protocol != "grpc":
             with contextlib.suppress(Exception):  # tried again, and counted, with the first batch
                 self._client()
 
