@@ -38,11 +38,12 @@ def read_request(step: Step, named: dict[str, Any], unnamed: tuple[Any, ...]) ->
         return
     if step.user_context is None and "user_context" in named:
         record_fields(step, {"user_context": named["user_context"]})
+    _read_ids(step, named.get)
+    if (configurable := get_stored(named.get("config"), "configurable")) is not None:
+        _read_ids(step, lambda name: get_stored(configurable, name))
     _read_fields(step, named.get)
     if step.history is None and any(named.get(name, 0) is None for name in HISTORY_NAMES):
         step.history = []
-    if configurable := get_stored(named.get("config"), "configurable"):
-        _read_ids(step, lambda name: get_stored(configurable, name))
     if step.question is not None:
         return
     others = [(name, value) for name, value in named.items() if not _NOT_A_QUESTION.search(name)]
@@ -93,7 +94,8 @@ def _read_messages(step: Step, value: Any) -> None:
             return
         record_fields(step, {"question": turns[place].content})
         turns = turns[:place]
-    if step.history is None:
+    # One message with a session id may be the next of a thread that the app keeps itself.
+    if step.history is None and (turns or step.session_id is None):
         set_history(step, turns)
 
 

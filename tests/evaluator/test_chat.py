@@ -150,3 +150,10 @@ def test_the_llm_judge_sees_the_conversation():
         line = LIVE[2] | {"answer": "They get ten days.", "context_chunks": [{"chunk_id": "pay", "text": "Ten days."}]}
         cli("score", write_lines("one.jsonl", [line]), "--judge", "openai:gpt-4o-mini", "--judge-base-url", url)
     assert json.loads(sent[0]["messages"][-1]["content"])["conversation_before_the_question"] == about("pay")
+
+
+def test_pairs_without_ids_are_of_the_same_conversation():
+    before = [{key: value for key, value in line.items() if key != "trace_id"} for line in LIVE[1:]]
+    after = [before[1] | {"history": about("pay", "Other words.")}, before[0] | {"history": about("laptops")}]
+    [config] = evaluate(after, baseline=before).summary.configs.values()
+    assert config.comparison.paired == 1

@@ -131,3 +131,15 @@ def test_a_user_id_that_the_host_puts_on_our_span_is_masked(traced):
     with ragtrace.request(question=Q):
         get_current_span().set_attribute("user.id", "ann@example.com")
     assert "example.com" not in json.dumps(lines())
+
+
+def test_one_message_of_a_stored_thread_is_not_called_a_first_turn(traced):
+    lines = traced()
+    ragtrace.request(lambda thread_id, messages: "")("s1", MESSAGES[-1:])
+    ragtrace.request(lambda messages: "")(MESSAGES[-1:])
+    assert [line.get("history") for line in lines()] == [None, []]
+
+
+def test_an_agents_own_messages_are_no_history(traced):
+    loop = [MESSAGES[-1], {"role": "assistant", "content": "Action: search"}, {"role": "user", "content": f"Seen: {Q}"}]
+    assert not line_of(traced, {**chain({"question": Q}), "session.id": "s1"}, model_call(loop)).get("history")

@@ -143,7 +143,7 @@ def _before(question: str | None, turns: list[Turn] | None) -> list[Turn] | None
     else:
         asked = [(n, turn.content.strip()) for n, turn in enumerate(turns) if turn.role == "user"]
         same = [n for n, text in asked if text == question.strip()]
-        place = asked[-1][0] if asked and question.strip() in asked[-1][1] else same[-1] if same else None
+        place = same[-1] if same else asked[-1][0] if asked and question.strip() in asked[-1][1] else None
     return None if place is None else turns[:place]
 
 
