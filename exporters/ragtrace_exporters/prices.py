@@ -22,6 +22,7 @@ _PRICE_KEYS = {
 }
 # Listed prices change by date and by time of day, at the finest on the half hour.
 _PERIOD_S = 1800
+_STANDARD_TIERS = {"default", "standard", "standard_only", "auto", "on_demand", "unspecified", "traffic_type_unspecified"}
 _PROVIDER_IDS = {"aws.bedrock": "aws", "bedrock": "aws", "azure.ai.openai": "azure", "gcp.gemini": "google"}
 
 
@@ -67,13 +68,23 @@ class Prices:
 
     def _tiers(self, step: Step) -> tuple[Rates, ...]:
         models = [model for model in (step.response_model, step.model) if model]
+        service = special_tier(step.service_tier)
         for model in models:
-            if model in self._own:
-                return self._own[model]
+            if (name := f"{model}@{service}" if service else model) in self._own:
+                return self._own[name]
+        if any(model in self._own for model in models):
+            return ()  # the user's price is for the standard tier, and the list's is not what they pay
+        period = step.start // (_PERIOD_S * 10**9)
         for model in models:
-            if tiers := _listed_tiers(model, step.provider, step.start // (_PERIOD_S * 10**9)):
-                return tiers
+            if tiers := _listed_tiers(model, step.provider, period, service):
+                # Where the list has no price for a service tier, it answers with the standard one.
+                return () if service and tiers == _listed_tiers(model, step.provider, period, None) else tiers
         return ()
+
+
+def special_tier(name: str | None) -> str | None:
+    """A service tier's name, or None for any of the names of the standard one."""
+    return None if not name or name.lower() in _STANDARD_TIERS else name.lower()
 
 
 def price_list_loaded() -> bool:
@@ -92,14 +103,16 @@ def _own_rates(model: str, rates: Mapping[str, float]) -> Rates:
 
 
 @lru_cache(maxsize=1024)
-def _listed_tiers(model: str, provider: str | None, period: int) -> tuple[Rates, ...]:
+def _listed_tiers(model: str, provider: str | None, period: int, service: str | None) -> tuple[Rates, ...]:
     """The model's price tiers, highest first. Cached, misses too: the library is slow to import and to ask."""
     from genai_prices import Usage, calc_price
 
     when = datetime.fromtimestamp(period * _PERIOD_S, UTC)
+    # The list files batch under `processing`, and Anthropic's fast mode under `speed`.
+    context = dict.fromkeys(("service_tier", "processing", "speed"), service) if service else None
     for name, provider_id in _name_variants(model, provider):
         try:
-            price = calc_price(Usage(), name, provider_id=provider_id, genai_request_timestamp=when).model_price
+            price = calc_price(Usage(), name, provider_id=provider_id, genai_request_timestamp=when, price_context=context).model_price
         except LookupError:
             continue
         keys = ("input_mtok", "output_mtok", "cache_read_mtok", "cache_write_mtok", "output_reasoning_mtok")

@@ -76,6 +76,10 @@ class Step(Struct, gc=False):
     chunks: list[Chunk] | None = None
     chunks_are_context: bool | None = None
     """On a request: its chunks are the sources that its result named, and say nothing of what was retrieved."""
+    own_search: bool | None = None
+    """The model's provider did the search, so `chunks` were both retrieved and the context."""
+    grounding: Any = None
+    """A reply's `Grounding`, until the stage ends. Never exported."""
     given_chunks: list[Chunk] | None = None
     """Chunks among a framework task's inputs: a second place to find ids."""
     prompt: str | None = None
@@ -90,6 +94,8 @@ class Step(Struct, gc=False):
     model: str | None = None
     response_model: str | None = None
     provider: str | None = None
+    service_tier: str | None = None
+    """None for the standard tier."""
     tokens: Tokens | None = None
     cost_usd: float | None = None
 

@@ -21,6 +21,7 @@ from ragtrace._spans.recorder import Recorder
 from ragtrace._spec import Spec
 from ragtrace._values.calls import read_arguments, read_result
 from ragtrace._values.fields import CHUNK_STAGES, record_fields, warn_not_recorded, warn_unreadable
+from ragtrace._values.grounding import note_grounding
 from ragtrace._values.seen import SeenSoFar
 from ragtrace_exporters import attributes as names
 from ragtrace_exporters.jsontext import valid_text
@@ -208,6 +209,8 @@ class LiveSpan(Span):
             if request is not None and not self.is_root:
                 step.late = request.root.ended
             self.seen.end_stage(step)
+            if step.grounding is not None:
+                note_grounding(step, step.grounding, self.seen)
         except Exception as fault:
             warn_unreadable(step, "the stream", fault)
         if request is not None and self.is_root:

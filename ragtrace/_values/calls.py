@@ -93,6 +93,8 @@ def _read_outcome(step: Step, result: Any, seen: SeenSoFar) -> None:
 
 def read_beside_answer(step: Step, result: Any, seen: SeenSoFar) -> None:
     found = {"citations": get(result, "citations"), "confidence": finite(get(result, "confidence"))}
+    if step.grounding is not None:
+        del found["citations"]  # a provider's, which are not chunks
     unsaid = [name for name in found if getattr(step, name) is None and name not in seen.recorded]
     record_fields(step, {name: found[name] for name in unsaid})
 

@@ -10,10 +10,11 @@ from ragtrace._values.plain_copy import PlainCopier
 from ragtrace_exporters.contract import BEHAVIORS, Chunk, Claim, Tokens
 from ragtrace_exporters.jsontext import dumps, valid_text
 from ragtrace_exporters.losses import count_loss
+from ragtrace_exporters.prices import special_tier
 from ragtrace_exporters.readers.chunks import items_in, read_chunk
 from ragtrace_exporters.readers.limits import MAX_CHUNKS, UnknownShape
 from ragtrace_exporters.readers.replies import read_reply
-from ragtrace_exporters.readers.reply_parts import Reply
+from ragtrace_exporters.readers.reply_parts import Reply, tier_of
 from ragtrace_exporters.readers.results import read_outcome
 from ragtrace_exporters.readers.turns import read_turns, set_history
 from ragtrace_exporters.readers.usage import read_usage
@@ -65,6 +66,14 @@ def set_reply(step: Step, reply: Reply) -> None:
         step.tokens = Tokens(embedding=reply.tokens.prompt) if step.stage == "embed" else reply.tokens
     step.response_model = step.response_model or (reply.model and valid_text(reply.model))
     step.provider = step.provider or reply.provider
+    if reply.tier and step.service_tier is None:
+        step.service_tier = special_tier(valid_text(reply.tier))
+    if reply.free and step.cost_usd is None:
+        step.cost_usd = 0.0
+    if reply.grounding and step.stage in ("generate", "request"):
+        step.grounding = reply.grounding
+    if reply.warning:
+        step.warn(reply.warning)
 
 
 def read_versions(versions: Mapping[str, Any]) -> dict[str, str]:
@@ -106,11 +115,12 @@ def _set_answer(step: Step, value: Any) -> None:
 
 
 def _set_usage(step: Step, value: Any) -> None:
-    tokens = read_usage(value) or read_reply(value).tokens
+    reply = Reply() if (tokens := read_usage(value)) else read_reply(value)
+    tokens = tokens or reply.tokens
     if tokens is None:
         raise _Unusable("give {'prompt': ..., 'completion': ...} or a provider's usage object")
     step.tokens = None
-    set_reply(step, Reply(tokens=tokens))
+    set_reply(step, Reply(tokens=tokens, tier=reply.tier or tier_of(None, value), free=reply.free))
 
 
 def _set_claims(step: Step, value: Any) -> None:
@@ -173,6 +183,10 @@ def _set_model(step: Step, value: Any) -> None:
     step.model = valid_text(_expect(PlainCopier().copy(value), str, "text"))
 
 
+def _set_service_tier(step: Step, value: Any) -> None:
+    step.service_tier = special_tier(valid_text(_expect(PlainCopier().copy(value), str, "text")))
+
+
 def _set_tags(step: Step, value: Any) -> None:
     tags = _expect(_plain_copy(step, "tags", [value] if isinstance(value, str) else value), list, "a list")
     step.tags = [*(step.tags or ()), *map(str, tags)]
@@ -227,6 +241,7 @@ _SETTERS: dict[str, Callable[[Step, Any], None]] = {
     "confidence": _set_confidence,
     "usage": _set_usage,
     "model": _set_model,
+    "service_tier": _set_service_tier,
     "cost_usd": _set_cost,
     "versions": _set_versions,
     "attributes": _set_attributes,

@@ -31,6 +31,8 @@ _PLAIN: dict[str, Any] = {
     "cost_usd": Amount,
     "span_count": int,
     "chunks_are_context": bool,
+    "service_tier": str,
+    "own_search": bool,
 }
 _JSON: dict[str, Any] = {
     "versions": dict[str, str | int | float | bool | None],

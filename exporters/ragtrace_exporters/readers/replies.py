@@ -6,8 +6,8 @@ from typing import Any
 from msgspec.structs import astuple
 
 from ragtrace_exporters.contract import Tokens
-from ragtrace_exporters.readers.providers import PROVIDER_READERS, anthropic, langchain
-from ragtrace_exporters.readers.reply_parts import Reply, reply_with_usage, text_in
+from ragtrace_exporters.readers.providers import PROVIDER_READERS, langchain
+from ragtrace_exporters.readers.reply_parts import Grounding, Reply, reply_with_usage, text_in
 from ragtrace_exporters.readers.values import get
 
 
@@ -19,7 +19,7 @@ def read_reply(value: Any) -> Reply:
             return reply
     for name in ("answer", "content", "text", "output_text", "response", "result"):
         if (text := text_in(get(value, name))) is not None:
-            return reply_with_usage(text, value, "anthropic" if anthropic.is_message(value) else None)
+            return reply_with_usage(text, value, None)
     return reply_with_usage(text_in(get(get(value, "message"), "content")), value, None)
 
 
@@ -45,8 +45,17 @@ class StreamedReply:
             additive = langchain.usage_adds_up(piece)
             pairs = zip(astuple(last.tokens), astuple(reply.tokens), strict=True)
             tokens = Tokens(*(a if b is None else b + (a or 0) if additive else max(b, a or 0) for a, b in pairs))
-        if reply.tokens or reply.model or reply.provider:
-            self._last = Reply(None, tokens, reply.model or last.model, reply.provider or last.provider)
+        if reply.tokens or reply.model or reply.provider or reply.grounding or reply.tier or reply.free:
+            self._last = Reply(
+                None,
+                tokens,
+                reply.model or last.model,
+                reply.provider or last.provider,
+                reply.tier or last.tier,
+                reply.free or last.free,
+                _joined(last.grounding, reply.grounding) if reply.grounding else last.grounding,
+                reply.warning or last.warning,
+            )
         return bool(reply.text)
 
     def so_far(self) -> Reply:
@@ -56,3 +65,10 @@ class StreamedReply:
         with contextlib.suppress(UnicodeEncodeError):  # a body's pieces may have been split inside a character
             text = text.encode(errors="surrogateescape").decode(errors="replace")
         return self._last._replace(text=text)
+
+
+def _joined(earlier: Grounding | None, later: Grounding) -> Grounding:
+    if earlier is None:
+        return later
+    found = earlier.found if later.found is None else [*(earlier.found or ()), *later.found]
+    return Grounding(found, [*earlier.cited, *later.cited])

@@ -7,15 +7,61 @@ from ragtrace_exporters.readers.usage import read_usage
 from ragtrace_exporters.readers.values import get
 
 
+class Cited(NamedTuple):
+    """What a provider says of a source that it cites."""
+
+    name: str | None = None
+    """An id, a file's id or a URL."""
+    quote: str | None = None
+    title: str | None = None
+    place: int | None = None
+    """Its index in `Grounding.found`."""
+
+
+class Grounding(NamedTuple):
+    found: list[dict[str, Any]] | None
+    """The results of the provider's own search, if it made one."""
+    cited: list[Cited]
+
+
 class Reply(NamedTuple):
     text: str | None = None
     tokens: Tokens | None = None
     model: str | None = None
     provider: str | None = None
+    tier: str | None = None
+    free: bool = False
+    """It came out of the app's own cache, and no provider was called."""
+    grounding: Grounding | None = None
+    warning: str | None = None
 
 
-def reply_with_usage(text: str | None, holder: Any, provider: str | None) -> Reply:
-    return Reply(text, read_usage(get(holder, "usage")), text_in(get(holder, "model")) or None, provider)
+def reply_with_usage(text: str | None, holder: Any, provider: str | None, grounding: Grounding | None = None) -> Reply:
+    model = text_in(get(holder, "model")) or None
+    if (usage := get(holder, "usage")) is None:
+        return Reply(text, None, model, provider, grounding=grounding)
+    return Reply(text, read_usage(usage), model, provider, tier_of(holder, usage), _is_litellm_hit(holder), grounding)
+
+
+def tier_of(holder: Any, usage: Any) -> str | None:
+    """The service tier, where OpenAI, Anthropic or Bedrock names it."""
+    if get(usage, "speed") == "fast":
+        return "fast"
+    return tier_in(get(usage, "service_tier") or get(holder, "service_tier") or get(get(holder, "serviceTier"), "type"))
+
+
+def tier_in(value: Any) -> str | None:
+    """In lower case. Vertex AI writes ON_DEMAND_FLEX for flex."""
+    return str.lower(value).removeprefix("on_demand_") if isinstance(value, str) and value else None
+
+
+def _is_litellm_hit(reply: Any) -> bool:
+    hidden = get(reply, "_hidden_params")
+    return get(hidden, "cache_hit") is True or get(hidden, "custom_llm_provider") == "cached_response"
+
+
+def citing(cited: list[Cited]) -> Grounding | None:
+    return Grounding(None, cited) if cited else None
 
 
 def text_in(content: Any) -> str | None:

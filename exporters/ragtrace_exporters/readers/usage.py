@@ -3,14 +3,16 @@
 from typing import Any
 
 from ragtrace_exporters.contract import Tokens
-from ragtrace_exporters.readers.values import finite, get
+from ragtrace_exporters.readers.values import finite, get, get_either_case
 
 
 def read_usage(usage: Any) -> Tokens | None:
     """Token counts in any provider's form, as the contract counts them: cached tokens inside the prompt."""
     if usage is None or isinstance(usage, Tokens):
         return usage
-    prompt = _count(usage, "prompt", "prompt_tokens", "input_tokens", "inputTokens", "input", "prompt_token_count")
+    prompt = _count(usage, "prompt", "prompt_tokens", "input_tokens", "inputTokens", "input")
+    if prompt is None and (tokens := _read_gemini(usage)) is not None:
+        return tokens
     completion = _count(usage, "completion", "completion_tokens", "output_tokens", "outputTokens", "output")
     # Anthropic and Bedrock count the cache beside the input.
     cached = _count(usage, "cache_read_input_tokens", "cacheReadInputTokens")
@@ -28,6 +30,17 @@ def read_usage(usage: Any) -> Tokens | None:
     if prompt is None and completion is None:
         return None
     return Tokens(prompt, completion, cached, written, reasoning)
+
+
+def _read_gemini(usage: Any) -> Tokens | None:
+    """Gemini counts thinking beside the answer, and tools' results beside the prompt. Both are billed."""
+    names = ("prompt", "tool_use_prompt", "cached_content", "candidates", "thoughts")
+    counts = {name: get_either_case(usage, f"{name}_token_count") for name in names}
+    prompt, tools, cached, answer, thoughts = (_count(counts, name) for name in names)
+    if prompt is None:
+        return None
+    completion = None if answer is None and thoughts is None else (answer or 0) + (thoughts or 0)
+    return Tokens(prompt + (tools or 0), completion, cached, None, thoughts)
 
 
 def _details(usage: Any, *names: str) -> Any:

@@ -3,9 +3,13 @@
 import math
 import numbers
 import os
+import re
 import uuid
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
+
+_SENTENCE_SIGNS = re.compile("[\n\u3002\uff01\uff0c\uff1b\uff1f]")  # a line break, or Chinese punctuation
 
 
 def get(value: Any, name: str) -> Any:
@@ -16,6 +20,18 @@ def get(value: Any, name: str) -> Any:
         return value.get(name) if isinstance(value, Mapping) else getattr(value, name, None)
     except Exception:
         return None
+
+
+def get_either_case(value: Any, name: str) -> Any:
+    """As `get`, for a field that JSON spells in camel case."""
+    if type(value) is not dict or name in value:
+        return get(value, name)
+    return value.get(_camel_case(name))
+
+
+@cache
+def _camel_case(name: str) -> str:
+    return name[0] + name.title().replace("_", "")[1:]
 
 
 def first_field(value: Any, names: tuple[str, ...]) -> Any:
@@ -61,3 +77,9 @@ def identifier(value: Any) -> str | None:
         return value.decode(errors="replace")
     number = finite(value)
     return str(int(number)) if number is not None and number.is_integer() else None
+
+
+def is_prose(text: str) -> bool:
+    """Whether a bare string is a chunk's text. As an id it would get past `capture` and `mask`."""
+    spaces = text.count(" ")
+    return spaces > 5 or (spaces > 1 and text[-1] in ".!?") or len(text) > 512 or bool(_SENTENCE_SIGNS.search(text))

@@ -19,6 +19,7 @@ from ragtrace_evaluator.judge.llm.cache import Cache
 from ragtrace_evaluator.judge.llm.providers import Bedrock, Completion, OpenAI, Rejected
 from ragtrace_evaluator.judge.llm.spending import OverBudget, Spending
 from ragtrace_exporters.contract import Tokens
+from ragtrace_exporters.readers.reply_parts import tier_of
 
 _TRIES_PER_CALL = 6
 _TRIES_PER_CASE = 3
@@ -59,7 +60,7 @@ class LlmJudge(Judge):
                 if is_openai
                 else Bedrock(model, own, base_url, region, timeout)
             )
-        self.spending = Spending(model, OpenAI.name if provider == "openai" else Bedrock.name, price, budget_usd)
+        self.spending = Spending(model, OpenAI.name if provider == "openai" else Bedrock.name, price, budget_usd, tier_of(own, None))
         self._cache, self._concurrency, self._progress = Cache(Path(cache)), concurrency, progress
         self._stop = threading.Event()
         self._resume_at = 0.0
@@ -147,10 +148,10 @@ class LlmJudge(Judge):
             # A rate limit is the account's, so every thread waits it out.
             if self._stop.wait(max(self._resume_at - time.monotonic(), 0)):
                 raise Transient("the run was stopped")
-            held, billed, tokens = self.spending.hold(most), False, None
+            held, billed, tokens, tier = self.spending.hold(most), False, None, None
             try:
                 reply = provider.complete(instructions, message, limit)
-                self._has_answered, billed, tokens = True, True, reply.tokens
+                self._has_answered, billed, tokens, tier = True, True, reply.tokens, reply.tier
                 return reply
             except InputError:
                 self._stop.set()
@@ -170,5 +171,5 @@ class LlmJudge(Judge):
                     raise
                 self._resume_at = max(self._resume_at, time.monotonic() + error.pause(attempt))
             finally:
-                self.spending.settle(held, billed, tokens)
+                self.spending.settle(held, billed, tokens, tier)
         raise AssertionError("the last attempt returns or raises")

@@ -16,6 +16,7 @@ class Completion(NamedTuple):
     tokens: Tokens | None
     cut_off: bool
     refused: bool
+    tier: str | None
 
 
 class Rejected(Exception):

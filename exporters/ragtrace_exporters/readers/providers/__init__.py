@@ -7,7 +7,7 @@ returns a `Reply`, which is empty for a piece that holds nothing to record.
 from collections.abc import Callable
 from typing import Any
 
-from ragtrace_exporters.readers.providers import anthropic, bedrock, langchain, openai
+from ragtrace_exporters.readers.providers import anthropic, bedrock, cohere, gemini, langchain, openai
 from ragtrace_exporters.readers.reply_parts import Reply
 
 # The first reader that answers wins. Each piece of a stream passes through here, so the commonest come first.
@@ -18,4 +18,9 @@ PROVIDER_READERS: tuple[Callable[[Any], Reply | None], ...] = (
     langchain.read_message,
     bedrock.read_converse,
     openai.read_response,
+    anthropic.read_message,
+    gemini.read_response,
+    cohere.read_event,
+    cohere.read_chat,
+    bedrock.read_generated,
 )

@@ -7,11 +7,18 @@ in a form that `chunks.read_chunk` knows, such as `{"id": ..., "score": ..., "te
 from collections.abc import Callable, Collection
 from typing import Any
 
-from ragtrace_exporters.readers.stores import chroma, data_frame, score_columns
+from ragtrace_exporters.readers.stores import arrow, bedrock, chroma, data_frame, elasticsearch, faiss, score_columns, sql_rows, weaviate
 
 # The first reader that answers wins.
 STORE_READERS: tuple[Callable[[Any], Collection[Any] | None], ...] = (
+    faiss.read,
     score_columns.read,
+    arrow.read,
     data_frame.read,
     chroma.read,
+    elasticsearch.read,
+    weaviate.read,
+    bedrock.read,
 )
+# The same for a single hit, since apps also pass on lists of them.
+HIT_READERS: tuple[Callable[[Any], Any], ...] = (elasticsearch.read_hit, weaviate.read_hit, sql_rows.read_hit)

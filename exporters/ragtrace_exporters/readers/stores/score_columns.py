@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ragtrace_exporters.readers.stores.faiss import without_padding
 from ragtrace_exporters.readers.values import finite
 
 
@@ -9,7 +10,7 @@ def read(result: Any) -> list[tuple[Any, Any]] | None:
     if isinstance(result, tuple) and len(result) == 2 and _is_column(result[0]) and _is_column(result[1]):
         hits, scores = result
         if len(hits) == len(scores) and all(finite(score) is not None for score in scores):
-            return list(zip(hits, scores, strict=True))
+            return without_padding(list(zip(hits, scores, strict=True)))
     return None
 
 
