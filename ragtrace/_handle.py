@@ -25,6 +25,7 @@ class Fields(TypedDict, total=False):
     confidence: float | None
     usage: Any
     model: str | None
+    service_tier: str | None
     cost_usd: float | None
     versions: Mapping[str, Any] | None
     attributes: Mapping[str, Any] | None

@@ -38,6 +38,11 @@ def model_calls(step: Step, children: Mapping[int | None, Sequence[Step]], price
     others = [call for call in calls if not any(call is repeated for repeated in alike)]
     below = _size(total_tokens(alike))
     priced_below = bool(alike) and all(call.cost_usd is not None for call in alike)
+    is_special = any(call.step.service_tier or call.cost_usd == 0 for call in alike)
+    if is_special and not step.service_tier and below == _size(own.tokens) and own.cost_usd == prices.cost(step):
+        return calls  # the usage alone was passed up, without the tier or the cache hit
+    if step.service_tier and below == _size(own.tokens) and not any(call.step.service_tier for call in alike):
+        priced_below = False  # an instrumentor below missed the tier, and its cost is the standard one
     if below > _size(own.tokens) or (below == _size(own.tokens) and priced_below and step.cost_usd is None):
         return calls
     if own.cost_usd is None and step.model is None:
@@ -45,6 +50,7 @@ def model_calls(step: Step, children: Mapping[int | None, Sequence[Step]], price
         named = [call.step for call in alike if call.step.model]
         if len(named) == 1:
             billed = Step(start=step.start, tokens=step.tokens, model=named[0].model, provider=named[0].provider)
+            billed.service_tier = step.service_tier or named[0].service_tier
             own = Call(billed, step.tokens, prices.cost(billed))
     return [*others, own]
 
@@ -65,6 +71,7 @@ def total_cost(calls: Sequence[Call], warnings: list[str]) -> float | None:
     for call in calls:
         model = call.step.response_model or call.step.model
         if call.cost_usd is None and call.tokens is not None and model:
+            model += f"@{tier}" if (tier := call.step.service_tier) else ""
             warnings.append(f"cost_usd is unknown: no price for {model}, or only part of its usage")
         elif call.tokens is None and call.cost_usd is None and len(calls) > 1:
             warnings.append(f"tokens and cost_usd lack a call: {call.step.name} reported no usage")

@@ -11,11 +11,12 @@ from ragtrace_exporters.step import Step
 def fill_chunk_lists(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | None, Step]) -> None:
     """Set the trace's chunk lists. `steps` are in order of their end."""
     with_chunks = [step for step in steps if step.chunks is not None and not step.chunks_are_context]
-    searches = [step for step in with_chunks if step.stage in ("retrieve", "fuse")]
+    searches = [step for step in with_chunks if step.stage in ("retrieve", "fuse") or step.own_search]
     searches = searches or [step for step in with_chunks if step.stage == "request"][-1:]
     reranks = [step for step in with_chunks if step.stage == "rerank"]
     contexts = [step for step in with_chunks if step.stage == "build_context"]
-    contexts = contexts or [step for step in with_chunks if step.stage == "generate"]
+    contexts = contexts or [step for step in with_chunks if step.stage == "generate" and not step.own_search]
+    contexts += [step for step in with_chunks if step.own_search]
 
     candidates = _final_searches(searches, by_id) if len(searches) > 1 else searches
     # A reranker's list is replaced by a later one, or by a fusion, unless a new search came between.

@@ -22,7 +22,15 @@ _PRICE_KEYS = {
 }
 # Listed prices change by date and by time of day, at the finest on the half hour.
 _PERIOD_S = 1800
-_STANDARD_TIERS = {"default", "standard", "standard_only", "auto", "on_demand", "unspecified", "traffic_type_unspecified"}
+_STANDARD_TIERS = {
+    "default",
+    "standard",
+    "standard_only",
+    "auto",
+    "on_demand",
+    "unspecified",
+    "traffic_type_unspecified",
+}
 _PROVIDER_IDS = {"aws.bedrock": "aws", "bedrock": "aws", "azure.ai.openai": "azure", "gcp.gemini": "google"}
 
 
@@ -112,7 +120,9 @@ def _listed_tiers(model: str, provider: str | None, period: int, service: str | 
     context = dict.fromkeys(("service_tier", "processing", "speed"), service) if service else None
     for name, provider_id in _name_variants(model, provider):
         try:
-            price = calc_price(Usage(), name, provider_id=provider_id, genai_request_timestamp=when, price_context=context).model_price
+            price = calc_price(
+                Usage(), name, provider_id=provider_id, genai_request_timestamp=when, price_context=context
+            ).model_price
         except LookupError:
             continue
         keys = ("input_mtok", "output_mtok", "cache_read_mtok", "cache_write_mtok", "output_reasoning_mtok")

@@ -40,7 +40,7 @@ class Privacy:
     def apply(self, step: Step) -> None:
         """Remove from the step what may not be kept, and mask the rest."""
         if step.chunks:
-            stage = "build_context" if step.chunks_are_context else step.stage
+            stage = "build_context" if step.chunks_are_context or step.own_search else step.stage
             key = _LIST_OF_STAGE.get(stage or "", "retrieved_chunks")
             keep_text = self.capture == "all" or (self.capture == "context" and key == "context_chunks")
             step.chunks = [

@@ -220,6 +220,21 @@ def test_the_budget_is_hard_and_what_it_left_out_is_counted():
     assert (found.n, found.failed) == (len(requests), 30 - len(requests))
 
 
+def test_the_budget_is_spent_at_the_service_tiers_price():
+    def spent(tier, budget=1):
+        options = {"params": {"service_tier": tier}, "budget_usd": budget}
+        with provider_server(GOOD) as (url, requests):
+            evaluation = evaluate(many(30), judge=make_judge("openai:gpt-5", base_url=url, **options))
+        return evaluation.summary.judge_cost.cost_usd, len(requests)
+
+    assert spent("flex")[0] == pytest.approx(spent("default")[0] / 2)
+    cost, calls = spent("priority", 0.1)
+    assert 0 < calls * (1000 * 2.5 + 100 * 20) / 1e6 == pytest.approx(cost)
+    assert cost <= 0.1
+    with pytest.raises(InputError, match="at the scale tier"):
+        spent("scale")
+
+
 def test_a_dry_run_needs_no_key_and_writes_no_report():
     traces = write_lines("t.jsonl", many(100))
     assert "100 calls, for about $0.0" in cli("score", traces, "--judge", MODELS["openai"], "--dry-run").stdout

@@ -17,6 +17,7 @@ from ragtrace_exporters.dialects.attribute_values import (
     text_of,
 )
 from ragtrace_exporters.jsontext import loads
+from ragtrace_exporters.prices import special_tier
 from ragtrace_exporters.step import Step
 
 _STAGES = {
@@ -65,6 +66,8 @@ def read_model_call(attributes: Mapping[str, Any], step: Step) -> None:
     step.model = text_of(attributes.get(names.REQUEST_MODEL))
     step.response_model = text_of(attributes.get(names.RESPONSE_MODEL))
     step.provider = text_of(attributes.get(names.PROVIDER) or attributes.get("gen_ai.system"))
+    tier = attributes.get("openai.response.service_tier") or attributes.get("gen_ai.openai.response.service_tier")
+    step.service_tier = step.service_tier or special_tier(text_of(tier))
     step.first_token_s = number(attributes.get(names.FIRST_CHUNK))
     prompt = count(attributes, names.INPUT_TOKENS, "gen_ai.usage.prompt_tokens")
     completion = count(attributes, names.OUTPUT_TOKENS, "gen_ai.usage.completion_tokens")

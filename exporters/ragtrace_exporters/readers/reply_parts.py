@@ -40,7 +40,7 @@ def reply_with_usage(text: str | None, holder: Any, provider: str | None, ground
     model = text_in(get(holder, "model")) or None
     if (usage := get(holder, "usage")) is None:
         return Reply(text, None, model, provider, grounding=grounding)
-    return Reply(text, read_usage(usage), model, provider, tier_of(holder, usage), _is_litellm_hit(holder), grounding)
+    return Reply(text, read_usage(usage), model, provider, tier_of(holder, usage), is_litellm_hit(holder), grounding)
 
 
 def tier_of(holder: Any, usage: Any) -> str | None:
@@ -55,9 +55,8 @@ def tier_in(value: Any) -> str | None:
     return str.lower(value).removeprefix("on_demand_") if isinstance(value, str) and value else None
 
 
-def _is_litellm_hit(reply: Any) -> bool:
-    hidden = get(reply, "_hidden_params")
-    return get(hidden, "cache_hit") is True or get(hidden, "custom_llm_provider") == "cached_response"
+def is_litellm_hit(reply: Any) -> bool:
+    return get(get(reply, "_hidden_params"), "cache_hit") is True
 
 
 def citing(cited: list[Cited]) -> Grounding | None:

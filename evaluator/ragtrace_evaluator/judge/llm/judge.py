@@ -60,7 +60,9 @@ class LlmJudge(Judge):
                 if is_openai
                 else Bedrock(model, own, base_url, region, timeout)
             )
-        self.spending = Spending(model, OpenAI.name if provider == "openai" else Bedrock.name, price, budget_usd, tier_of(own, None))
+        self.spending = Spending(
+            model, OpenAI.name if provider == "openai" else Bedrock.name, price, budget_usd, tier_of(own, None)
+        )
         self._cache, self._concurrency, self._progress = Cache(Path(cache)), concurrency, progress
         self._stop = threading.Event()
         self._resume_at = 0.0

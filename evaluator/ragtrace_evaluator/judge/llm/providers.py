@@ -86,7 +86,7 @@ class OpenAI:
         choice = next(iter(getattr(reply, "choices", None) or ()), None)
         reason, found = getattr(choice, "finish_reason", None), read_reply(reply)
         refused = reason == "content_filter" or bool(getattr(getattr(choice, "message", None), "refusal", None))
-        return Completion(found.text, found.tokens, reason == "length", refused)
+        return Completion(found.text, found.tokens, reason == "length", refused, found.tier)
 
 
 class Bedrock:
@@ -146,6 +146,5 @@ class Bedrock:
         except self._errors.BotoCoreError as error:
             raise InputError(f"--judge bedrock: {error}") from None
         found, reason = read_reply(reply), reply.get("stopReason")
-        return Completion(
-            found.text, found.tokens, reason == "max_tokens", reason in ("guardrail_intervened", "content_filtered")
-        )
+        refused = reason in ("guardrail_intervened", "content_filtered")
+        return Completion(found.text, found.tokens, reason == "max_tokens", refused, found.tier)

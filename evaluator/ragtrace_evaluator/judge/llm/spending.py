@@ -14,7 +14,14 @@ class OverBudget(Exception):
 
 
 class Spending:
-    def __init__(self, model: str, provider: str, price: tuple[float, float] | None, budget: float | None, tier: str | None = None) -> None:
+    def __init__(
+        self,
+        model: str,
+        provider: str,
+        price: tuple[float, float] | None,
+        budget: float | None,
+        tier: str | None = None,
+    ) -> None:
         self.calls = self.cached = 0
         self.cost_usd: float | None = 0.0
         """None once a call's usage or price is unknown."""

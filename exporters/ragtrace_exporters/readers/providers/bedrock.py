@@ -27,7 +27,9 @@ def read_converse(value: Any) -> Reply | None:
 def read_generated(value: Any) -> Reply | None:
     if not (isinstance(value, dict) and "sessionId" in value and (text := text_in(get(value.get("output"), "text")))):
         return None
-    references = [one for citation in value.get("citations") or () for one in get(citation, "retrievedReferences") or ()]
+    references = [
+        one for citation in value.get("citations") or () for one in get(citation, "retrievedReferences") or ()
+    ]
     cited = [Cited(one["id"] or text_hash(one["text"] or ""), one["text"]) for one in map(read_reference, references)]
     return Reply(text, provider="aws.bedrock", grounding=citing(cited), warning=_ONLY_CITED)
 

@@ -22,7 +22,11 @@ def read_response(value: Any) -> Reply | None:
     # Not the reply's `text`, which logs a warning when there are other parts.
     text = text_in([part for part in parts or () if not get(part, "thought")] if candidates else get(value, "text"))
     tokens = read_usage(usage)
-    if tokens and tokens.completion is None and get_either_case(get_either_case(value, "prompt_feedback"), "block_reason"):
+    if (
+        tokens
+        and tokens.completion is None
+        and get_either_case(get_either_case(value, "prompt_feedback"), "block_reason")
+    ):
         tokens = replace(tokens, completion=0)
     history = get(value, "automatic_function_calling_history") or ()
     called = any(get(part, "function_response") for turn in history for part in get(turn, "parts") or ())

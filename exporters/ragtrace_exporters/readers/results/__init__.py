@@ -15,6 +15,7 @@ _READERS = (
     llamaindex.read_agent_output,
     haystack.read_object,
     helpers.read_snapshot,
+    helpers.read_cached_stream,
 )
 _PIECE_READERS = (helpers.read_chat_event, agents.read_openai_agents_event, llamaindex.read_piece)
 

@@ -7,7 +7,17 @@ in a form that `chunks.read_chunk` knows, such as `{"id": ..., "score": ..., "te
 from collections.abc import Callable, Collection
 from typing import Any
 
-from ragtrace_exporters.readers.stores import arrow, bedrock, chroma, data_frame, elasticsearch, faiss, score_columns, sql_rows, weaviate
+from ragtrace_exporters.readers.stores import (
+    arrow,
+    bedrock,
+    chroma,
+    data_frame,
+    elasticsearch,
+    faiss,
+    score_columns,
+    sql_rows,
+    weaviate,
+)
 
 # The first reader that answers wins.
 STORE_READERS: tuple[Callable[[Any], Collection[Any] | None], ...] = (

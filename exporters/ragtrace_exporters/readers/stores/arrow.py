@@ -10,5 +10,7 @@ def read(result: Any) -> list[Any] | None:
         return None
     if hasattr(type(result), "column_names"):
         # Vectors are most of such a table, and slow to turn into Python's numbers.
-        result = result.select([place for place, field in enumerate(result.schema) if "list<" not in str(field.type)[:17]])
+        result = result.select(
+            [place for place, field in enumerate(result.schema) if "list<" not in str(field.type)[:17]]
+        )
     return list(result.slice(0, MAX_CHUNKS + 1).to_pylist())

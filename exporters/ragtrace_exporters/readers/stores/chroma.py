@@ -18,12 +18,10 @@ def read(result: Any) -> list[dict[str, Any]] | None:
 
 
 def read_column(lists: list[Any]) -> list[Any]:
-    """A query's `documents`, `ids` or `metadatas` alone. Other lists of lists, such as `[id, text]` pairs, stay."""
+    """A query's `documents` or `ids` alone. Other lists of lists, such as `[id, text]` pairs, stay."""
     if not all(type(inner) is list for inner in lists):
         return lists
     values = list(itertools.chain.from_iterable(lists))
-    if all(type(value) is dict for value in values):
-        return values
     if not all(type(value) is str for value in values):
         return lists
     has_spaces = [" " in value or is_prose(value) for value in values]

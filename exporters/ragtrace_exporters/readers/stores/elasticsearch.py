@@ -7,6 +7,8 @@ from ragtrace_exporters.readers.values import get, get_stored
 
 
 def read(result: Any) -> list[Any] | None:
+    if isinstance(get_stored(result, "_l_"), list):  # the query DSL's `hits`
+        return list(result)
     # The query DSL keeps the body in `_d_`.
     body = result if isinstance(result, Mapping) else get_stored(result, "_d_") or get(result, "body")
     hits = get(get(body, "hits"), "hits") if isinstance(body, Mapping) else None
