@@ -119,3 +119,22 @@ def test_a_hit_in_litellms_cache_is_free(traced, monkeypatch, streamed):
         asyncio.run(ask_twice(url))
     assert len(calls) == 1
     assert [(line["answer"], line["cost_usd"]) for line in lines()] == [("Hi", pytest.approx(0.00021)), ("Hi", 0)]
+
+
+def test_an_instrumentors_span_is_priced_at_its_tier(traced):
+    import openai
+    from openinference.instrumentation.openai import OpenAIInstrumentor
+    from opentelemetry.sdk.trace import TracerProvider
+
+    provider = TracerProvider()
+    lines = traced(tracer_provider=provider)
+    reply = {"model": "gpt-5", "service_tier": "flex", "usage": {"prompt_tokens": 1000, "completion_tokens": 100}}
+    reply["choices"] = [{"index": 0, "message": {"role": "assistant", "content": "Hi"}}]
+    OpenAIInstrumentor().instrument(tracer_provider=provider)
+    try:
+        with http_server(lambda *_: (200, {}, reply)) as url, ragtrace.request():
+            openai.OpenAI(api_key="test", base_url=url).chat.completions.create(model="gpt-5", messages=[])
+    finally:
+        OpenAIInstrumentor().uninstrument()
+    standard = genai_prices.calc_price(genai_prices.Usage(input_tokens=1000, output_tokens=100), "gpt-5")
+    assert lines()[0]["cost_usd"] == pytest.approx(float(standard.total_price) / 2)

@@ -18,6 +18,9 @@ from ragtrace_exporters.dialects.attribute_values import (
 )
 from ragtrace_exporters.dialects.genai import question_in, tokens_of
 from ragtrace_exporters.jsontext import loads
+from ragtrace_exporters.prices import special_tier
+from ragtrace_exporters.readers.reply_parts import tier_of
+from ragtrace_exporters.readers.values import get
 from ragtrace_exporters.step import Step
 
 _KIND = "openinference.span.kind"
@@ -121,6 +124,8 @@ def _read_model_call(attributes: Mapping[str, Any], step: Step) -> None:
     step.model = text_of(parameters.get("model")) if isinstance(parameters, Mapping) else None
     step.response_model = text_of(attributes.get("llm.model_name") or attributes.get("embedding.model_name"))
     step.provider = text_of(attributes.get("llm.provider") or attributes.get("llm.system"))
+    reply = _payload(attributes, "output") if "service_tier" in str(attributes.get("output.value")) else None
+    step.service_tier = special_tier(tier_of(reply, get(reply, "usage")) or tier_of(parameters, None))
     cost = number(attributes.get("llm.cost.total"))
     step.cost_usd = cost if cost is not None and cost >= 0 else None
     parts = ("prompt_details.cache_read", "prompt_details.cache_write", "completion_details.reasoning")
