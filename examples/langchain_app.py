@@ -10,8 +10,6 @@ from langchain_core.prompts import ChatPromptTemplate
 from langchain_core.runnables import RunnablePassthrough
 from langchain_core.vectorstores import InMemoryVectorStore
 from langchain_openai import ChatOpenAI, OpenAIEmbeddings
-from openinference.instrumentation.langchain import LangChainInstrumentor
-from opentelemetry.sdk.trace import TracerProvider
 
 import ragtrace
 
@@ -21,9 +19,7 @@ PASSAGES = {
     "travel#1": "Train tickets are refunded within two weeks.",
 }
 
-provider = TracerProvider()
-ragtrace.configure(traces="traces/", config_id="langchain", capture="context", tracer_provider=provider)
-LangChainInstrumentor().instrument(tracer_provider=provider)
+ragtrace.configure(traces="traces/", config_id="langchain", capture="context", instrument=["langchain"])
 
 
 def quote(documents):

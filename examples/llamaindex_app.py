@@ -7,8 +7,6 @@ ragtrace score traces/
 
 from llama_index.core import VectorStoreIndex
 from llama_index.core.schema import TextNode
-from openinference.instrumentation.llama_index import LlamaIndexInstrumentor
-from opentelemetry.sdk.trace import TracerProvider
 
 import ragtrace
 
@@ -18,9 +16,7 @@ PASSAGES = {
     "travel#1": "Train tickets are refunded within two weeks.",
 }
 
-provider = TracerProvider()
-ragtrace.configure(traces="traces/", config_id="llamaindex", capture="context", tracer_provider=provider)
-LlamaIndexInstrumentor().instrument(tracer_provider=provider)
+ragtrace.configure(traces="traces/", config_id="llamaindex", capture="context", instrument=["llama_index"])
 
 # Nodes get random ids unless you give your own, and a golden set needs ids that outlive the index.
 index = VectorStoreIndex([TextNode(id_=id, text=text) for id, text in PASSAGES.items()])
