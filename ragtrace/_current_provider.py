@@ -4,6 +4,7 @@ import contextlib
 import copy
 import os
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from opentelemetry import trace
@@ -19,6 +20,8 @@ _LIMIT_VARIABLES = ("OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT", "OTEL_ATTRIBUTE_COUNT_LIM
 
 own_contexts: dict[str, Callable[[], trace.Span | None]] = {}
 """For instrumentors that do not make their spans current: how to ask for the one that is running."""
+_latest_run: ContextVar[list[trace.Span]] = ContextVar("ragtrace-latest-run")
+"""LangChain cannot say what is running in a batch, or in a model called alone. One client call may take this span."""
 
 
 class CurrentProvider(trace.TracerProvider):
@@ -35,7 +38,10 @@ class _CurrentTracer(trace.Tracer):
         self._bound: tuple[TracerProvider | None, trace.Tracer] = None, trace.NoOpTracer()
 
     def start_span(self, name: str, context: Context | None = None, *args: Any, **kwargs: Any) -> trace.Span:
-        return self._tracer().start_span(name, self._innermost(context), *args, **kwargs)
+        span = self._tracer().start_span(name, self._innermost(context), *args, **kwargs)
+        if self._instrumentor == "langchain":
+            _latest_run.set([span])
+        return span
 
     @contextlib.contextmanager
     def start_as_current_span(  # type: ignore[override]
@@ -63,6 +69,10 @@ class _CurrentTracer(trace.Tracer):
                 span = find() if instrumentor != self._instrumentor else None
                 if span is not None and span.is_recording() and _start_of(span) > _start_of(parent):
                     parent, context = span, trace.set_span_in_context(span)
+        if not parent.get_span_context().is_valid and self._instrumentor not in own_contexts:
+            with contextlib.suppress(LookupError):
+                if (span := _latest_run.get().pop()).is_recording():
+                    return trace.set_span_in_context(span)
         return context
 
 

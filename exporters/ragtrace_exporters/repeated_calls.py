@@ -24,6 +24,9 @@ def nest_repeated_calls(by_id: Mapping[int | None, Step]) -> None:
         if twins:
             # Of those that enclose it, the first to end: the longer ones may be all that a later call fits in.
             twin = min(twins, key=lambda outer: (not _ends_within(outer, step), outer.end, -outer.start))
+            holder = _holder(step, by_id)
+            if holder is not None and not _is_under(twin, holder, by_id):
+                twin.parent_id = holder.span_id
             step.parent_id = twin.span_id
             taken |= {(outer.span_id, _reporter(step)) for outer in _above(step, by_id) if _alike(outer, step)}
         elif unsure := next((outer for outer in free if outer.native or step.native), None):
@@ -54,9 +57,23 @@ def _may_hold(outer: Step, inner: Step, by_id: Mapping[int | None, Step]) -> boo
     # A stream's two spans can end in either order.
     if not (_ends_within(outer, inner) or _same_answer(outer, inner)):
         return False
-    around = {step.span_id for step in _above(outer, by_id)}
-    holders = (step for step in _above(inner, by_id) if step.stage == "request" or _alike(step, inner))
-    return inner.span_id not in around and all(step.span_id in around for step in holders)
+    around = list(_above(outer, by_id))
+    if any(step is inner or (_reporter(step) == _reporter(inner) and _alike(step, outer)) for step in around):
+        return False
+    # A stage must not lose the call that it made, so it has to hold the outer report too.
+    holder = _holder(inner, by_id)
+    if holder is None or _is_under(outer, holder, by_id):
+        return True
+    is_within = holder.start <= outer.start and _ends_within(holder, outer)
+    return is_within and holder is not outer and holder.stage != "request" and not _is_under(holder, outer, by_id)
+
+
+def _holder(step: Step, by_id: Mapping[int | None, Step]) -> Step | None:
+    return next((above for above in _above(step, by_id) if above.stage in ("request", step.stage)), None)
+
+
+def _is_under(step: Step, other: Step, by_id: Mapping[int | None, Step]) -> bool:
+    return any(above is other for above in _above(step, by_id))
 
 
 def _same_texts(outer: Step, inner: Step) -> bool:

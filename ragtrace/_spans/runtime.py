@@ -243,7 +243,7 @@ class Runtime:
             return LiveSpan(spec, self.recorder, context, None, sampled)
         # Under another service's request the span is still worth sending: a collector can join it.
         caller = trace.get_current_span(context).get_span_context()
-        if not (caller.is_remote and self.sender):
+        if not (caller.is_remote and self.sender) and not _in_framework_run(context):
             count_loss(
                 "stages_without_request",
                 f"the stage {spec.name or spec.stage!r} ran outside any request and gives no trace line: decorate "
@@ -259,6 +259,12 @@ def _samples(sampling: Sampling, context: Context) -> bool:
     if caller.is_valid and sampling.by_trace_id:
         return caller.trace_id & TraceIdRatioBased.TRACE_ID_LIMIT < TraceIdRatioBased.get_bound_for_rate(sampling.rate)
     return private_random.random() < sampling.rate
+
+
+def _in_framework_run(context: Context) -> bool:
+    """A framework's run is a request too, and takes our stages into its line."""
+    scope = getattr(trace.get_current_span(context), "instrumentation_scope", None)
+    return scope is not None and scope.name.startswith(("openinference.", "pydantic-ai"))
 
 
 def _switch(context: Context) -> Context:

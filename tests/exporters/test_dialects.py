@@ -190,3 +190,41 @@ def test_bad_span_files_are_refused_and_leave_the_output_alone(content, words):
     Path("out.jsonl").write_text("earlier")
     refused(cli("convert", "spans.json", "--out", "out.jsonl"), "spans.json", *words)
     assert Path("out.jsonl").read_text() == "earlier"
+
+
+def line_from(*spans):
+    """The first span's attributes are the root's, and the others its children's."""
+    written, provider = [], TracerProvider()
+    provider.add_span_processor(TraceExporter(written.append, capture="context"))
+    tracer = provider.get_tracer("app")
+    with tracer.start_as_current_span("root", attributes=spans[0]):
+        for attributes in spans[1:]:
+            tracer.start_span("child", attributes=attributes).end()
+    [trace] = written
+    return trace
+
+
+@pytest.mark.parametrize(("given", "question"), [({"input": ""}, "ferry times"), ({"question": "When?"}, "When?")])
+def test_a_genai_chains_input_as_json_is_not_the_question(given, question):
+    messages = json.dumps([{"role": "user", "parts": [{"type": "text", "content": json.dumps(given)}]}])
+    chain = {"gen_ai.operation.name": "invoke_workflow", "gen_ai.input.messages": messages}
+    search = {"gen_ai.retrieval.query.text": "ferry times", "gen_ai.retrieval.documents": '[{"id": "a"}]'}
+    assert line_from(chain, search).question == question
+
+
+def test_openllmetry_on_llamaindex():
+    def task(name, given, result):
+        values = {"name": name, "input": json.dumps(given), "output": json.dumps(result)}
+        return {"traceloop.span.kind": name.split(".")[1]} | {f"traceloop.entity.{k}": v for k, v in values.items()}
+
+    texts, asked = {"a": "Ferries leave at six.", "b": "Trains leave at ten."}, {"query_bundle": {"query_str": "When?"}}
+    nodes = [json.dumps({"node": {"id_": name, "text": text}, "score": 0.5}) for name, text in texts.items()]
+    trace = line_from(
+        task("RetrieverQueryEngine.workflow", {"str_or_query_bundle": "When?"}, {"response": "At ten."}),
+        task("BM25Retriever.task", asked, nodes),
+        task("LLMRerank.task", asked | {"nodes": nodes}, nodes[1:]),
+        task("Ollama.task", {"args": [texts["b"]]}, {"text": "At ten.", "additional_kwargs": {}, "raw": None}),
+    )
+    assert (trace.question, trace.answer) == ("When?", "At ten.")
+    assert [(chunk.chunk_id, chunk.score) for chunk in trace.retrieved_chunks] == [("a", 0.5), ("b", 0.5)]
+    assert [chunk.chunk_id for chunk in (*trace.reranked_chunks, *trace.context_chunks)] == ["b", "b"]

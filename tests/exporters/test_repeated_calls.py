@@ -84,6 +84,11 @@ def test_a_decorated_stage_beside_an_instrumentors_span_is_one_call(traced, reco
     assert lines()[1]["cost_usd"] == pytest.approx(700 * 0.15e-6 + 30 * 0.6e-6)
 
 
+def test_a_call_that_starts_during_anothers_inner_span_is_not_its_repeat():
+    spans = [(CHAIN, 10, 30), (CLIENT, 11, 29), (CHAIN, 12, 28), (CLIENT, 13, 27)]
+    assert line_of(*[(scope, scope, start, end, usage()) for scope, start, end in spans]).tokens.prompt == 1400
+
+
 def genai(prompt, total=None):
     counts = {"input_tokens": prompt, "output_tokens": 30, "cache_read.input_tokens": 200, "total_tokens": total}
     return {"gen_ai.operation.name": "chat"} | {f"gen_ai.usage.{key}": n for key, n in counts.items() if n}

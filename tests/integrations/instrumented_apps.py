@@ -16,7 +16,7 @@ from langchain_core.documents import Document
 from langchain_core.output_parsers import StrOutputParser
 from langchain_core.prompts import ChatPromptTemplate
 from langchain_core.retrievers import BaseRetriever
-from langchain_core.runnables import RunnablePassthrough
+from langchain_core.runnables import RunnableLambda, RunnablePassthrough
 from langchain_openai import ChatOpenAI
 from llama_index.core import MockEmbedding, VectorStoreIndex
 from llama_index.core.schema import TextNode
@@ -61,6 +61,19 @@ def langchain_twice(question):
     return chain().batch([question, question])[0]
 
 
+def model_alone(question):
+    return ChatOpenAI(model=MODEL).invoke(question).content
+
+
+def model_alone_async(question):
+    return asyncio.run(ChatOpenAI(model=MODEL).ainvoke(question)).content
+
+
+def stage_in_a_chain(question):
+    reply = ragtrace.generate(lambda asked: model_alone(asked).upper())
+    return RunnableLambda(lambda asked: reply(asked)).invoke(question)
+
+
 def llama_index(question):
     nodes = [TextNode(id_=name, text=text, embedding=[1.0, 1.0 - n]) for n, (name, text) in enumerate(PASSAGES.items())]
     index = VectorStoreIndex(nodes, embed_model=MockEmbedding(embed_dim=2))
@@ -80,6 +93,7 @@ def haystack(question):
     return pipeline.run({"search": {"query": question}, "prompt": {"question": question}})["model"]["replies"][0].text
 
 
+@ragtrace.retrieve
 def search(query: str) -> list[dict[str, str]]:
     """Search the handbook."""
     return [{"id": name, "text": text} for name, text in PASSAGES.items()]
@@ -98,7 +112,8 @@ if __name__ == "__main__":
     agents.set_trace_processors([])  # by default it uploads its traces to OpenAI
     agents.set_default_openai_api("chat_completions")
     chains = (langchain, langchain_streamed, langchain_async, langchain_in_a_stage, langchain_twice)
-    for app in (*chains, llama_index, haystack, openai_agents, pydantic_agent):
+    models = (model_alone, model_alone_async, stage_in_a_chain)
+    for app in (*chains, *models, llama_index, haystack, openai_agents, pydantic_agent):
         for how, ask in (("bare", app), ("decorated", ragtrace.request(app))):
             ragtrace.configure(traces=f"{app.__name__}-{how}.jsonl", capture="context", instrument="auto")
             try:

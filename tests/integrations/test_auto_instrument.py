@@ -75,3 +75,11 @@ def test_one_request_is_one_whole_line(run, app, calls, retrieved, how):
 @pytest.mark.parametrize(("how", "prompts"), [("bare", [1000, 1000]), ("decorated", [2000])])
 def test_two_equal_calls_at_once_are_both_billed(run, how, prompts):
     assert [line["tokens"]["prompt"] for line in read_lines(run[0] / f"langchain_twice-{how}.jsonl")] == prompts
+
+
+@pytest.mark.parametrize(
+    "name", ["model_alone-bare", "model_alone-decorated", "model_alone_async-bare", "stage_in_a_chain-decorated"]
+)
+def test_a_model_outside_a_chain_is_billed_once(run, name):
+    [line] = read_lines(run[0] / f"{name}.jsonl")
+    assert (line["tokens"]["prompt"], line["cost_usd"]) == (1000, pytest.approx(0.000162))
