@@ -79,12 +79,13 @@ def _is_under(step: Step, other: Step, by_id: Mapping[int | None, Step]) -> bool
 def _same_texts(outer: Step, inner: Step) -> bool:
     # Instrumentors lay one prompt out in their own ways, and some add the roles.
     a, b = set((outer.prompt or "").split()), set((inner.prompt or "").split())
-    is_altered = any("answer" in (step.altered or ()) for step in (outer, inner))
-    return (a <= b or b <= a) and (is_altered or _agree(outer.answer, inner.answer))
+    is_altered = any(step.before_privacy is None and "answer" in (step.altered or ()) for step in (outer, inner))
+    return (a <= b or b <= a) and (is_altered or _agree(outer.unmasked().answer, inner.unmasked().answer))
 
 
 def _same_answer(outer: Step, inner: Step) -> bool:
-    return bool(outer.answer) and outer.answer == inner.answer
+    answer = outer.unmasked().answer
+    return bool(answer) and answer == inner.unmasked().answer
 
 
 def _ends_within(outer: Step, inner: Step) -> bool:

@@ -29,6 +29,8 @@ class Recorder(NamedTuple):
     versions: dict[str, str]
     after_request: Callable[[], object] | None
     sends: bool
+    instrumented: bool = False
+    """Whether instrumentors' spans join ours, though the provider is private."""
 
     def end_span(self, step: Step, otel: OtelSpan, error: BaseException | None, end: int) -> None:
         try:
@@ -36,7 +38,7 @@ class Recorder(NamedTuple):
                 step.cost_usd = self.prices.cost(step)
             if step.status == "error":
                 step.error = _describe(error)
-            if type(otel) is not LeanSpan or self.privacy.hides_text:
+            if type(otel) is not LeanSpan or self.privacy.hides_text or self.instrumented:
                 step.before_privacy = Unmasked(step.chunks, step.query, step.answer)
             self.privacy.apply(step)
             cut_texts(step)

@@ -140,7 +140,9 @@ def start_runtime(settings: Settings) -> "Runtime | None":
     after_request = None
     if settings.flush_each_request and (sender or hosted):
         after_request = functools.partial(sender.force_flush if sender else provider.force_flush, 2000)
-    recorder = Recorder(tracer, privacy, prices, config_id, versions, after_request, sender is not None)
+    recorder = Recorder(
+        tracer, privacy, prices, config_id, versions, after_request, sender is not None, bool(settings.instrument)
+    )
     on_disk = isinstance(traces, str | os.PathLike)
     feedback_sink = JsonlSink(feedback_beside(Path(traces))) if on_disk else None
     return Runtime(recorder, sampling, provider, exporter, sender, feedback_sink)

@@ -78,7 +78,7 @@ def test_two_equal_calls_at_once_are_both_billed(run, how, prompts):
 
 
 @pytest.mark.parametrize(
-    "name", ["model_alone-bare", "model_alone-decorated", "model_alone_async-bare", "stage_in_a_chain-decorated"]
+    "name", ["model_alone-bare", "model_alone-decorated", "model_alone_async-decorated", "stage_in_a_chain-decorated"]
 )
 def test_a_model_outside_a_chain_is_billed_once(run, name):
     [line] = read_lines(run[0] / f"{name}.jsonl")
