@@ -26,18 +26,19 @@ _NOT_A_QUESTION = re.compile(
     r"|username|email|role|model|lang|language|locale|index|collection|namespace|history|system_prompt)$|[a-z]I[dD]$"
 )
 _LOOKS_LIKE_ID = re.compile(r"[\da-fA-F-]{16,}|(?i:sess|session|conv|thread|chat|user|req)[-_:][\w-]*\d[\w-]*")
+_OF_A_CHAT = frozenset((*SESSION_NAMES, *USER_NAMES, *HISTORY_NAMES, *MESSAGES_NAMES, "config"))
 _PLAIN = (str, int, float, bool, type(None))
 _Lookup = Callable[[str], Any]
 
 
 def read_request(step: Step, named: dict[str, Any], unnamed: tuple[Any, ...]) -> None:
     """Fill in what the step does not have yet."""
-    if len(named) == 1 and type(question := named.get("question", named.get("query"))) is str:
+    if step.user_context is None and "user_context" in named:
+        record_fields(step, {"user_context": named["user_context"]})
+    if _OF_A_CHAT.isdisjoint(named) and type(question := named.get("question", named.get("query"))) is str:
         if step.question is None:
             record_fields(step, {"question": question})
         return
-    if step.user_context is None and "user_context" in named:
-        record_fields(step, {"user_context": named["user_context"]})
     _read_ids(step, named.get)
     if (configurable := get_stored(named.get("config"), "configurable")) is not None:
         _read_ids(step, lambda name: get_stored(configurable, name))

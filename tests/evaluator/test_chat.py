@@ -157,3 +157,23 @@ def test_pairs_without_ids_are_of_the_same_conversation():
     after = [before[1] | {"history": about("pay", "Other words.")}, before[0] | {"history": about("laptops")}]
     [config] = evaluate(after, baseline=before).summary.configs.values()
     assert config.comparison.paired == 1
+
+
+def test_a_lambda_gets_the_history(monkeypatch):
+    pytest.importorskip("boto3")
+    sent = []
+    with http_server(lambda request, raw: (sent.append(json.loads(raw)), (200, {}, {"answer": "So."}))[1]) as url:
+        settings = {"ENDPOINT_URL": url, "DEFAULT_REGION": "us-east-1", "EC2_METADATA_DISABLED": "true"}
+        for name, value in (settings | {"ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": "dummy"}).items():
+            monkeypatch.setenv(f"AWS_{name}", value)
+        replay("lambda:chat")
+    assert {"question": Q, "history": about("pay")} in sent
+
+
+def test_a_gate_on_follow_ups():
+    Path("gate.yaml").write_text("slices:\n  - {turn: follow-up, pass_rate: 1}\n")
+    for lost, code in ((0, 0), (2, 1)):
+        write_lines(
+            "run.jsonl", [line | {"retrieved_chunks": []} if n == lost else line for n, line in enumerate(LIVE)]
+        )
+        assert cli("score", "run.jsonl", "--golden", "golden.jsonl", "--gate", "gate.yaml").exit_code == code

@@ -44,6 +44,7 @@ class _Slice(BaseModel):
     tag: str | list[str] | None = None
     difficulty: str | list[str] | None = None
     intent: str | list[str] | None = None
+    turn: str | None = None
     attribute: str | None = None
     value: bool | str | list[str] = "*"
     min_cases: Annotated[int, Field(ge=1)] = 1
@@ -97,10 +98,14 @@ def _gate(content: object, place: str, confidence: float | None = None) -> Gate:
 
 def _slice(entry: Mapping[str, Any], place: str, outer: _Inherited) -> SliceRules:
     found = validated(_Slice, entry, place)
-    selectors = {"tag": found.tag, "difficulty": found.difficulty, "intent": found.intent, found.attribute: found.value}
-    chosen = [(name, value) for name, value in selectors.items() if name is not None and value is not None]
+    selectors = {"tag": found.tag, "difficulty": found.difficulty, "intent": found.intent, "turn": found.turn}
+    chosen = [
+        (name, value)
+        for name, value in (*selectors.items(), (found.attribute, found.value))
+        if name and value is not None
+    ]
     if len(chosen) != 1:
-        raise InputError(f"{place}: name one of tag, difficulty, intent or attribute, as in `tag: acl`")
+        raise InputError(f"{place}: name one of tag, difficulty, intent, turn or attribute, as in `tag: acl`")
     dimension, value = chosen[0]
     values = value if isinstance(value, list) else [str(value).lower() if isinstance(value, bool) else value]
     rules = tuple(_rules(found.model_extra or {}, place, outer._replace(critical=found.critical)))
