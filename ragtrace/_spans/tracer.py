@@ -121,6 +121,8 @@ class LeanSpan(trace.Span, ReadableSpan):
     """Whether the app set attributes or a status through OpenTelemetry's API."""
     step: Step | None = None
     """What the attributes say, which spares the exporter decoding them again."""
+    # The SDK's properties work these out anew for each span that is sent, and no limit applies here.
+    dropped_attributes = dropped_events = dropped_links = 0
 
     def get_span_context(self) -> SpanContext:
         return self._context  # type: ignore[return-value]

@@ -16,9 +16,7 @@ from ragtrace_exporters.step import Step
 
 OPERATIONS = {"request": "invoke_workflow", "embed": "embeddings", "retrieve": "retrieval", "generate": "chat"}
 # Phoenix lists a span's documents only if it is a retriever, so every stage that ranks chunks is one.
-_KINDS = {"embed": "EMBEDDING", "generate": "LLM"} | dict.fromkeys(
-    ("retrieve", "fuse", "rerank", "build_context"), "RETRIEVER"
-)
+_RETRIEVERS = frozenset({"retrieve", "fuse", "rerank", "build_context"})
 
 # Step fields that travel as `ragtrace.<field>`. What may be long is JSON, because JSON shows when it was cut.
 _PLAIN: dict[str, Any] = {
@@ -112,7 +110,8 @@ def write(step: Step, max_length: int | None = None) -> dict[str, Any]:
         out[names.CANCELLED] = True
     if step.late:
         out[_LATE] = True
-    out[names.SPAN_KIND] = _KINDS.get(step.stage or "", "CHAIN")
+    if step.stage not in ("embed", "generate"):  # backends tell these two by their operation
+        out[names.SPAN_KIND] = "RETRIEVER" if step.stage in _RETRIEVERS else "CHAIN"
     if step.stage == "request":
         if step.question is not None:
             out[names.INPUT_VALUE] = valid_text(step.question)

@@ -49,10 +49,14 @@ def _span_size(span: ReadableSpan) -> int:
 
 
 def _pairs_size(pairs: Mapping[str, Any] | None) -> int:
-    size = 0
-    for key, value in pairs.items() if pairs else ():
-        size += _PER_VALUE + (len(key) if key.isascii() else _size(key))
-        size += len(value) if type(value) is str and value.isascii() else _size(value)
+    if not pairs:
+        return 0
+    size = _PER_VALUE * len(pairs) + len("".join(pairs).encode(errors="replace"))
+    for value in pairs.values():
+        if type(value) is str and value.isascii():
+            size += len(value)
+        elif type(value) is not int:
+            size += _size(value)
     return size
 
 

@@ -52,7 +52,7 @@ def _within_capture(span: ReadableSpan, keeps_prompts: bool) -> ReadableSpan:
     attributes = span.attributes or {}
     if names.STAGE in attributes:
         # Some instrumentors write on whichever span is current.
-        added = {k: attributes[k] for k in attributes if k not in _WRITTEN and not k.startswith(names.PREFIX)}
+        added = {key: attributes[key] for key in attributes.keys() - _WRITTEN if not key.startswith(names.PREFIX)}
         if not (added or span.events or span.links) or (keeps_prompts and attributes[names.STAGE] == "generate"):
             return span
         kept = {key: value for key, value in attributes.items() if key not in added} | without_content(added)
