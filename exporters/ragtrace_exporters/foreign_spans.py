@@ -53,7 +53,7 @@ def _tell_rerankers_from_retrievers(request: Request) -> None:
             continue
         inner = inside.get(step.span_id, [])
         if len(inner) == 1 and inner[0].stage == "rerank" and _ids(inner[0]) == _ids(step):
-            step.chunks = None  # it only hands on what the two stages inside it made
+            step.stage = step.chunks = None  # it only hands on what the two stages inside it made
         elif len(inner) == 1 and not step.native and _reranks(step, inner[0]):
             step.stage, step.start = "rerank", max(step.start, inner[0].end or 0)
         if outer := next((above for above in ancestors(step, request) if above.stage == "retrieve"), None):

@@ -103,10 +103,12 @@ class Step(Struct, gc=False):
     """On a span of its own, about an earlier request."""
     tool: str | None = None
     """The name of the tool, if the span is an agent's call of one."""
+    state: list[str] | None = None
+    """The texts in a chain's result, where it has several fields. Never exported."""
     tool_request: str | None = None
     """If a model's reply calls tools, their arguments. Never exported."""
     tool_results: list[str] | None = None
-    """What tools had returned to a model since the user last spoke."""
+    """The results of tools among what a model was sent."""
     before_privacy: Unmasked | None = None
     """Known only in the process that made the span."""
     altered: dict[str, str] | None = None

@@ -221,6 +221,9 @@ def _answer_failed(old: Route, new: Route, failed_at: str, suspects: list[Suspec
     if not old.last or not new.last:
         generator = Suspect(failed_at, "generator", "the answer changed")
         return Finding([generator], doubt="the traces record no chunks, so the evidence may have changed too")
+    if bool(old.context) != bool(new.context):
+        unknown = Suspect(UNKNOWN_STAGE, UNKNOWN_STAGE, "")
+        return Finding([unknown], doubt="only one of the two traces records the context, which may have changed")
     if same_chunks(old.last, new.last):
         doubt = None
         if failed_at == "behavior" and not old.last.equals(new.last):
@@ -231,7 +234,7 @@ def _answer_failed(old: Route, new: Route, failed_at: str, suspects: list[Suspec
     proven = [suspect for suspect in suspects if suspect.is_proven]
     if _is_cut(old.last.ids, new.last.ids):
         proven.reverse()  # only the number of chunks differs, and the last stage that cuts has the last word
-    story = "the required evidence still arrived" * bool(new.needs)
+    story = "the required evidence still arrived" * bool(new.needs and new.context)
     is_cleared = changes.generator is False and not changes.answers_vary
     if changes.generator or not proven or (not is_cleared and same_sources(old, new)):
         doubt = "its context changed as well" + "".join(f": {suspect.change}" for suspect in proven[:1])

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from ragtrace_exporters.agents import verdicts
 from ragtrace_exporters.grouping import Request
 from ragtrace_exporters.quoting import plain
 from ragtrace_exporters.step import Step
 
+_MAX_DEPTH = 100
 _STAGES_WITH_OWN_CALLS = ("rewrite", "retrieve", "fuse", "rerank", "guardrail", "cite", "build_context")
 
 
@@ -23,6 +25,9 @@ class ModelCall:
     """The calls that it wraps."""
     searches: list[Step] = field(default_factory=list)
     """Those whose query it wrote as its reply."""
+
+    state: list[str] = field(default_factory=list)
+    """The texts that a chain around all the calls returned."""
 
     @property
     def serves_a_stage(self) -> bool:
@@ -49,10 +54,14 @@ def model_calls_in(request: Request) -> list[ModelCall]:
     }
     outermost: list[ModelCall] = []
     for call in calls.values():
-        above = list(ancestors(call.step, request))
+        above = list(islice(ancestors(call.step, request), _MAX_DEPTH))
+        above = above if len(above) < _MAX_DEPTH else []  # keeps walks over wrapped calls within Python's stack
         wrapper = next((calls[step.span_id] for step in above if step.span_id in calls), None)
         (wrapper.inner if wrapper else outermost).append(call)
         call.above = above[: above.index(wrapper.step) if wrapper else -1]
+        chain = next((step for step in reversed(above) if step.stage == "workflow"), None)
+        if chain is not None and all(chain.start <= step.start <= (chain.end or 0) for step in steps):
+            call.state = [plain(text) for text in chain.state or ()]
         if len(call.inner) == 1:
             call.reply, call.prompt = call.reply or call.inner[0].reply, call.prompt or call.inner[0].prompt
         call.searches = [step for step, query in searches if call.ended_before(step) and _wrote(call, query)]
@@ -80,10 +89,17 @@ def is_grader(call: ModelCall, calls: Sequence[ModelCall]) -> bool:
     bare = verdicts.is_verdict(reply)
     if call.named_grader:
         return bare or any(not other.named_grader for other in calls)
+    if bare and verdicts.plainly_asks_for_grade(call.prompt):
+        return True
     if not (bare or verdicts.opens_with_verdict(reply)) or not verdicts.asks_for_grade(call.prompt):
         return False
-    drafts = (other for other in calls if not other.searches and not verdicts.is_verdict(other.reply))
-    return any(map(call.quotes, drafts))
+    return any(call.quotes(other) for other in calls if _may_be_draft(other))
+
+
+def _may_be_draft(call: ModelCall) -> bool:
+    # A lone word such as "no" stands in many a prompt by chance.
+    short_answer = not call.reply.isalpha() and not verdicts.asks_for_grade(call.prompt)
+    return not call.searches and (short_answer or not verdicts.is_verdict(call.reply))
 
 
 def call_that_said(answer: str, calls: Sequence[ModelCall]) -> ModelCall | None:
@@ -118,8 +134,12 @@ def possible_answerers(calls: Sequence[ModelCall], request: Request) -> list[Mod
         after = [call for call in left if not call.ended_before(last)]
         left = after or (left if calls[-1].ended_before(last) and not last.tool else [])
     left = [call for call in left if call.reply] or left
+    if len(left) > 1:
+        left = _in_final_state(left) or left
     if len(left) < 2:
         return left
+    if all(verdicts.is_verdict(call.reply) for call in left) and left[-1].prompt[:20] == left[-2].prompt[:20]:
+        return []  # the same question about one document after another
     # A label before the last call is a router's or a grader's.
     left = [call for call in left[:-1] if not _is_label(call)] + left[-1:]
     *earlier, final = left
@@ -136,7 +156,15 @@ def possible_answerers(calls: Sequence[ModelCall], request: Request) -> list[Mod
         if not (call.reply and call.reply == final.reply)
         and not any(call.ended_before(check.step) and check.ended_before(final.step) for check in checks)
     ]
+    if not rivals and verdicts.is_verdict(final.reply):
+        final.step.warn(f"{final.step.name} was taken to have answered, though its reply looks like a grade")
     return [*rivals, final]
+
+
+def _in_final_state(calls: list[ModelCall]) -> list[ModelCall]:
+    """A graph's state keeps the answer, under whatever name, and seldom all that was said on the way."""
+    kept = [call for call in calls if call.reply in call.state]
+    return kept if not all(map(_is_label, kept)) else []
 
 
 def _is_label(call: ModelCall) -> bool:

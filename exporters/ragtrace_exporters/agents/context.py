@@ -1,6 +1,6 @@
 """The chunks and tool results that the answering call saw."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
@@ -10,6 +10,8 @@ from ragtrace_exporters.contract import Chunk, text_hash
 from ragtrace_exporters.grouping import Request
 from ragtrace_exporters.quoting import chunks_quoted_in, plain
 from ragtrace_exporters.step import Step
+
+_MIN_OPENING_CHARS = 80
 
 
 def recover_context(call: ModelCall, calls: Sequence[ModelCall], request: Request) -> None:
@@ -25,9 +27,10 @@ def recover_context(call: ModelCall, calls: Sequence[ModelCall], request: Reques
     results = [
         Chunk(text_hash(text), text=text)
         for text in dict.fromkeys(step.tool_results or ())
-        if not chunks_quoted_in(text, listed, respaced=True) and not any(s.reply in plain(text) for s in sources)
+        if not chunks_quoted_in(text, [*chunks, *listed], respaced=True)
+        and not any(s.reply in plain(text) for s in sources)
     ]
-    if any(chunk.text is None for chunk in listed if chunk.chunk_id not in {c.chunk_id for c in listed if c.text}):
+    if {chunk.chunk_id for chunk in listed} - {chunk.chunk_id for chunk in listed if chunk.text}:
         results = []  # they may be those very chunks
     if results:
         step.warn("context_chunks holds tool results that no retriever listed; the hash of their text is their id")
@@ -49,6 +52,23 @@ def _chunks_in(step: Step, listed: list[Chunk]) -> list[Chunk]:
     if not step.prompt:
         return []
     if any(chunk.text for chunk in listed):
-        return chunks_quoted_in(step.prompt, listed, respaced=True)
+        return chunks_quoted_in(step.prompt, [*listed, *_openings(step.prompt, listed)], respaced=True)
     places = {step.prompt.find(f"[{chunk.chunk_id}]"): chunk for chunk in listed}
     return [places[place] for place in sorted(places) if place >= 0]
+
+
+def _openings(prompt: str, listed: list[Chunk]) -> Iterator[Chunk]:
+    """The chunks that the prompt holds only the beginning of, cut to that."""
+    prompt = plain(prompt)
+    texts = [plain(chunk.text or "") for chunk in listed]
+    whole = {text for text in texts if text in prompt}
+    for chunk, text in zip(listed, texts, strict=True):
+        if text in whole:
+            continue
+        if len(text) > _MIN_OPENING_CHARS and (start := prompt.find(text[:_MIN_OPENING_CHARS])) >= 0:
+            end = next((n for n, letter in enumerate(text) if prompt[start + n : start + n + 1] != letter), None)
+            opening = text[:end]
+            # A chunk may begin with the end of another, and then agree with a few more letters by chance.
+            if any(opening[:-10] in other for other in whole):
+                continue
+            yield replace(chunk, text=opening.rstrip(), text_hash=None)

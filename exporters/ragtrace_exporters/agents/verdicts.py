@@ -14,6 +14,10 @@ _GRADING = (
     r"\bgrad(?:e|ing)|judg|critiq|critic\b|hallucinat|grounded|groundedness|faithful|relevan|supported by"
     r"|evaluat|assess|verif|\brate\b|\bscore"
 )
+_PLAINLY_GRADING = (
+    r"relevant\?|\bgrader\b|\b(?:assess|grad|rat)\w* (?:the )?relevance"
+    r"|\b(?:is|does|whether) (?:this|the) (?:document|passage|chunk|context)\b.{0,40}(?:relevant|help|useful)"
+)
 _GRADER_NAME = r"(?<![a-z])(?:grad(?:e|ing)|judge|critiq|critic|hallucinat|groundedness|reflect(?:ion)?$)"
 _REPR = r"\[?(?:[A-Za-z_][\w.]*\((?:\w+=|\)$)|<[\w.<>]+ (?:object|.*at 0x)|\w+=['\"].*['\"] \w+=)"
 
@@ -40,6 +44,10 @@ def opens_with_verdict(reply: str) -> bool:
 
 def asks_for_grade(prompt: str) -> bool:
     return bool(re.search(_GRADING, prompt, re.IGNORECASE))
+
+
+def plainly_asks_for_grade(prompt: str) -> bool:
+    return bool(re.search(_PLAINLY_GRADING, prompt, re.IGNORECASE))
 
 
 def names_a_grader(name: str) -> bool:

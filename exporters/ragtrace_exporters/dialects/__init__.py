@@ -4,17 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.dialects import conversation, genai, native, openinference, openllmetry
+from ragtrace_exporters.dialects import conversation, genai, native, openinference, openllmetry, tool_use
 from ragtrace_exporters.dialects.cached_tokens import count_cache_in_prompt
 from ragtrace_exporters.step import SpanData, Step
 
 # Most specific first: OpenLLMetry and ragtrace also write GenAI attributes.
 _DIALECTS = (native, openinference, openllmetry, genai)
-_TOOL_SPANS = (
-    ("openinference.span.kind", "TOOL", "tool.name"),
-    ("traceloop.span.kind", "tool", "traceloop.entity.name"),
-    (names.OPERATION, "execute_tool", "gen_ai.tool.name"),
-)
 
 
 def read_step(span: SpanData) -> Step:
@@ -31,18 +26,11 @@ def read_step(span: SpanData) -> Step:
     if not step.native:
         step.scope = span.scope
         count_cache_in_prompt(span, step)
-        step.tool = _tool_name(span) if step.stage is None else None
+        tool_use.read(span.attributes, step)
         native.read_own_keys(span.attributes, step)
         if step.config_id is None and isinstance(config_id := span.resource.get(names.CONFIG_ID), str):
             step.config_id = config_id
     return step
-
-
-def _tool_name(span: SpanData) -> str | None:
-    for kind_key, kind, name_key in _TOOL_SPANS:
-        if span.attributes.get(kind_key) == kind:
-            return str(span.attributes.get(name_key) or span.name)
-    return None
 
 
 def describe_error(status: str | None, attributes: Mapping[str, Any], exceptions: Sequence[Mapping[str, Any]]) -> str:

@@ -167,6 +167,8 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
     read_own_keys(attributes, step)
     if not _MODEL_KEYS.isdisjoint(attributes):
         read_model_call(attributes, step)
+    if isinstance(query := attributes.get(names.QUERY_TEXT), str):
+        step.query = query
     if names.DOCUMENTS in attributes:
         _read_chunks(attributes, step)
     if names.INPUT_MESSAGES in attributes:

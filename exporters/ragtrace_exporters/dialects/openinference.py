@@ -59,6 +59,8 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
     elif step.stage == "workflow":
         step.question = named_text(given, QUESTION_KEYS, ("user", "human"))
         step.answer = named_text(result, ANSWER_KEYS, ("assistant", "ai"))
+        if isinstance(result, Mapping):
+            step.state = [value for value in result.values() if isinstance(value, str)]
     elif step.name.endswith(_NOT_CALLS):
         step.stage = None
     elif step.stage in ("generate", "embed"):
@@ -146,8 +148,7 @@ def _read_model_call(attributes: Mapping[str, Any], step: Step) -> None:
     elif step.stage == "generate":
         text = named_text(_payload(attributes, "output"), ANSWER_KEYS, ("assistant", "ai"))
         step.answer = None if text and is_repr(text) else text
-    since = max((place for place, message in enumerate(sent) if message in asked), default=0)
-    results = (_message_text(m) for m in sent[since:] if m.get("message.role") in ("tool", "function"))
+    results = (_message_text(m) for m in sent if m.get("message.role") in ("tool", "function"))
     step.tool_results = [text for text in results if text.strip()] or None
 
 
