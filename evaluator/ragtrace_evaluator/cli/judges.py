@@ -24,6 +24,7 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     """Hold a judge against people's labels, and find its best threshold.
 
     LABELS has question, answer and human_label (1 for a good answer), with contexts or a reference answer.
+    It may also be an earlier calibration, which is refitted from the rows that it kept.
 
     \b
     Example:
@@ -74,7 +75,8 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
         )
     if found.n < 30:
         warn([f"{found.n} labels say little; label 100 or more"])
-    click.echo(f"Wrote {path}. Corrected rates hold only if these answers are a random sample of those you score.")
+    click.echo(f"Wrote {path}. It holds the labelled questions, answers and contexts: guard it as you do them.")
+    click.echo("Corrected rates hold only if these answers are a random sample of those you score.")
 
 
 @click.command()

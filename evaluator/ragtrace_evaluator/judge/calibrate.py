@@ -3,11 +3,20 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.judge.base import Judge, JudgeInput
-from ragtrace_evaluator.judge.calibration import CALIBRATION_VERSION, Calibration, Disagreement, Target, fit
+from ragtrace_evaluator.judge.calibration import (
+    CALIBRATION_VERSION,
+    Calibration,
+    Disagreement,
+    LabelledRow,
+    Target,
+    fit,
+    read_calibration,
+)
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read import cells
 from ragtrace_evaluator.read.columns import Columns, key_of, require_columns
@@ -15,7 +24,7 @@ from ragtrace_evaluator.read.layouts import JUDGED
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
 from ragtrace_evaluator.read.rows import convert
-from ragtrace_evaluator.read.sources import Location, expand
+from ragtrace_evaluator.read.sources import Location, Source, expand
 from ragtrace_evaluator.read.tables import SUFFIXES, read_rows
 
 _FEWEST = 2
@@ -28,14 +37,20 @@ class Labelled(NamedTuple):
     item: JudgeInput
     good: bool
     column: str
+    kept_for: Target | None = None
+    """The metric of the calibration that kept the row."""
 
 
 def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Reading) -> Calibration:
     """`metric` is `faithfulness` or `answer_correctness`. By default the columns tell."""
-    rows = list(_read(labels, reading))
+    rows = list(_read(labels, judge, reading))
     require_columns(reading)
     if len({row.good for row in rows}) < _FEWEST:
         raise InputError(f"{labels}: needs answers labelled good and answers labelled bad")
+    if kept_for := rows[0].kept_for:
+        if metric and metric.replace("faithfulness", "hallucination_risk") != kept_for:
+            raise InputError(f"{labels}: its labels are about {kept_for}, not {metric}; leave out --metric")
+        metric = kept_for
     by_reference = "faithful" not in rows[0].column and any(row.item.expected_answers for row in rows)
     target: Target = (
         "answer_correctness"
@@ -65,11 +80,50 @@ def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Readi
     ]
     wrong.sort(key=lambda found: -abs(found.score - best.threshold))
     sizes = len(scored), len(rows) - len(scored)
-    return Calibration(CALIBRATION_VERSION, judge.name, target, *sizes, best.threshold, default, best, held_out, wrong)
+    kept = [
+        LabelledRow(name, good, item.question, item.answer, item.context, item.expected_answers)
+        for name, item, good, *_ in rows
+    ]
+    return Calibration(
+        CALIBRATION_VERSION, judge.name, target, *sizes, best.threshold, default, best, held_out, wrong, kept
+    )
 
 
-def _read(labels: Location, reading: Reading) -> Iterator[Labelled]:
+class _Marks(msgspec.Struct):
+    """What tells a calibration from a JSON file of labels."""
+
+    schema_version: int
+    judge: str
+    metric: str
+
+
+def _stored(source: Source) -> Calibration | None:
+    with source.unpacked() as file:
+        opening = file.read(200)
+        if not opening.lstrip().startswith(b"{"):
+            return None
+        try:
+            msgspec.json.decode(opening + file.read(), type=_Marks)
+        except msgspec.DecodeError:
+            return None
+    return read_calibration(source)
+
+
+def _kept_rows(stored: Calibration, source: Source, judge: Judge, reading: Reading) -> Iterator[Labelled]:
+    if not stored.rows:
+        raise InputError(f"{source}: this calibration did not keep its labelled rows; give the file of labels")
+    if not stored.is_for(judge.name):
+        reading.warnings.append(f"{source} was made with {stored.judge}, and is refitted for {judge.name}; see --judge")
+    for row in stored.rows:
+        item = JudgeInput(row.question, row.answer, row.context, row.expected_answers)
+        yield Labelled(row.id, item, row.good, "", stored.metric)
+
+
+def _read(labels: Location, judge: Judge, reading: Reading) -> Iterator[Labelled]:
     for source in expand([labels], "labels", SUFFIXES):
+        if stored := _stored(source):
+            yield from _kept_rows(stored, source, judge, reading)
+            continue
         columns = Columns(JUDGED, source, reading)
         for where, row in read_rows(source, columns, reading):
             place = f"{source}, {where}"

@@ -1,6 +1,7 @@
 """A judge against people's labels: how far they agree, the best threshold, and a rate corrected for its bias."""
 
 import math
+import re
 from typing import Literal
 
 import numpy as np
@@ -37,6 +38,15 @@ class Disagreement(Struct):
     answer: str
 
 
+class LabelledRow(Struct):
+    id: str
+    good: bool
+    question: str | None
+    answer: str
+    context: dict[str, str] | None = None
+    expected_answers: tuple[str, ...] = ()
+
+
 class Calibration(Struct):
     schema_version: int
     judge: str
@@ -49,6 +59,22 @@ class Calibration(Struct):
     held_out: Agreement
     """Each label against a threshold that was chosen without it: what to expect on new answers."""
     disagreements: list[Disagreement]
+    rows: list[LabelledRow] = []
+    """What it was fitted on, so that it can be refitted when the judge changes. Early files have none."""
+
+    def is_for(self, judge: str) -> bool:
+        """Whether it was made with this judge, in any version."""
+        return _unversioned(self.judge) == _unversioned(judge)
+
+    def outdated(self, judge: str) -> str | None:
+        """A warning, if it was made with another version of the judge."""
+        if judge == self.judge:
+            return None
+        remedy = "run `ragtrace calibrate` on " + ("the calibration file" if self.rows else "your labels again")
+        return (
+            f"the calibration of {self.metric} was made with {self.judge}, and the judge is now {judge}: "
+            f"its threshold and corrected rate may be off; {remedy}"
+        )
 
     def corrected(self, positives: int, n: int) -> tuple[float, tuple[float, float]]:
         """Prediction-powered inference: the judge's rate, plus its mean error on the labelled sample.
@@ -62,6 +88,10 @@ class Calibration(Struct):
         half = Z * math.sqrt(rate * (1 - rate) / n + (up + down - (up - down) ** 2) / labelled)
         low, value, high = (min(max(bound, 0.0), 1.0) for bound in (value - half, value, value + half))
         return value, (low, high)
+
+
+def _unversioned(judge: str) -> str:
+    return re.sub(r"/\d+$", "", judge)
 
 
 def fit(scores: Column, labels: np.typing.NDArray[np.bool_]) -> tuple[Agreement, Agreement, Agreement]:

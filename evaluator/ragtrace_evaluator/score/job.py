@@ -143,7 +143,7 @@ def _choose_judge(judge: str | Judge, names: Sequence[str]) -> Judge | None:
 
 def _judging(judge: Judge | None, gate: Gate | None, calibrations: Sequence[Calibration]) -> Judging | None:
     for found in calibrations:
-        if found.judge != (used := judge.name if judge else "none"):
+        if not found.is_for(used := judge.name if judge else "none"):
             raise InputError(f"the calibration is for the judge {found.judge}, not {used}; calibrate again")
     if judge is None:
         return None

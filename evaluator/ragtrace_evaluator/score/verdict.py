@@ -29,6 +29,9 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
     if plan.corpus is not None and not plan.corpus.has_access_rules and "acl_leak_count" in _ruled(job.gate):
         warnings.append("the corpus has no tenant_id, acl_roles or permitted, so every chunk counts as open to all")
 
+    if plan.judging is not None:
+        warnings += filter(None, (found.outdated(plan.judging.judge.name) for found in job.calibrations))
+
     if plan.golden is not None:
         void_changed_ids(tables, before, plan.golden, (plan.corpus, plan.baseline_corpus), plan.metrics)
 
