@@ -11,8 +11,6 @@ from langchain_core.documents import Document
 from langchain_core.vectorstores import InMemoryVectorStore
 from langchain_openai import ChatOpenAI, OpenAIEmbeddings
 from langgraph.graph import START, StateGraph
-from openinference.instrumentation.langchain import LangChainInstrumentor
-from opentelemetry.sdk.trace import TracerProvider
 
 import ragtrace
 
@@ -23,9 +21,7 @@ PASSAGES = {
     "it#1": "Laptops are replaced every three years.",
 }
 
-provider = TracerProvider()
-ragtrace.configure(traces="traces/", config_id="agent", capture="context", tracer_provider=provider)
-LangChainInstrumentor().instrument(tracer_provider=provider)
+ragtrace.configure(traces="traces/", config_id="agent", capture="context", instrument=["langchain"])
 
 embeddings = OpenAIEmbeddings(model="text-embedding-3-small", check_embedding_ctx_length=False)
 store = InMemoryVectorStore.from_texts(list(PASSAGES.values()), embeddings, ids=list(PASSAGES))

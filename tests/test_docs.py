@@ -24,7 +24,8 @@ def test_python_examples_run(code):
         Path("test_example.py").write_text(code, encoding="utf-8")
         assert subprocess.run([sys.executable, "-m", "pytest", "-q", "test_example.py"]).returncode == 0
     else:
-        assert run_python(code).stderr == ""
+        advice = ("ragtrace: a generate stage reported no token usage", "ragtrace: no instrumentor is installed")
+        assert [line for line in run_python(code).stderr.splitlines() if not line.startswith(advice)] == []
     if "\nask(" in code:
         assert cli("score", "traces/").exit_code == 0
 

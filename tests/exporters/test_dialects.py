@@ -212,7 +212,8 @@ def test_a_genai_chains_input_as_json_is_not_the_question(given, question):
     assert line_from(chain, search).question == question
 
 
-def test_openllmetry_on_llamaindex():
+@pytest.mark.parametrize("has_model_span", [True, False])
+def test_openllmetry_on_llamaindex(has_model_span):
     def task(name, given, result):
         values = {"name": name, "input": json.dumps(given), "output": json.dumps(result)}
         return {"traceloop.span.kind": name.split(".")[1]} | {f"traceloop.entity.{k}": v for k, v in values.items()}
@@ -223,7 +224,9 @@ def test_openllmetry_on_llamaindex():
         task("RetrieverQueryEngine.workflow", {"str_or_query_bundle": "When?"}, {"response": "At ten."}),
         task("BM25Retriever.task", asked, nodes),
         task("LLMRerank.task", asked | {"nodes": nodes}, nodes[1:]),
-        task("Ollama.task", {"args": [texts["b"]]}, {"text": "At ten.", "additional_kwargs": {}, "raw": None}),
+        task("Ollama.task", {"args": [texts["b"]]}, {"text": "At ten.", "additional_kwargs": {}, "raw": None})
+        if has_model_span
+        else task("DefaultRefineProgram.task", {"kwds": {"context_str": texts["b"]}}, {"answer": "At ten."}),
     )
     assert (trace.question, trace.answer) == ("When?", "At ten.")
     assert [(chunk.chunk_id, chunk.score) for chunk in trace.retrieved_chunks] == [("a", 0.5), ("b", 0.5)]

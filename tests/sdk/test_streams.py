@@ -19,7 +19,8 @@ search = ragtrace.retrieve(lambda question: [question])
 def logs_nothing(caplog):
     yield
     gc.collect()
-    assert [record.getMessage() for record in caplog.get_records("call")] == []
+    logged = [record.getMessage() for record in caplog.get_records("call")]
+    assert [message for message in logged if "reported no token usage" not in message] == []
 
 
 @ragtrace.generate
@@ -262,7 +263,7 @@ def test_fastapi_under_uvicorn_with_concurrent_streams_and_a_client_that_leaves(
                 next(response.iter_lines())
         wait_for(lambda: len(read_lines(Path("traces"))) == 21)
         server.terminate()
-        assert server.communicate()[1] == ""
+        assert [line for line in server.communicate()[1].splitlines() if "reported no token usage" not in line] == []
     found = {line["question"]: line for line in read_lines(Path("traces"))}
     left = found.pop("x")
     assert (left["status"], set(left["answer"])) == ("cancelled", {"x"})

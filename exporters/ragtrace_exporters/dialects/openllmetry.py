@@ -37,6 +37,10 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
         step.chunks = _documents(result)
     elif isinstance(result, Mapping) and result.keys() >= _COMPLETION:
         step.stage, step.prompt, step.answer = "generate", text_of(given), text_of(result["text"])
+    elif entity == "DefaultRefineProgram" and isinstance(given, Mapping) and isinstance(result, Mapping):
+        # One model call. OpenAI's has no span of its own unless its instrumentor is on too.
+        values = given["kwds"].values() if isinstance(given.get("kwds"), Mapping) else ()
+        step.stage, step.prompt, step.answer = "generate", "\n".join(map(str, values)), text_of(result.get("answer"))
     elif (kept := _kept_nodes(given, result)) is not None:
         step.stage, step.chunks = "rerank", kept
     elif attributes.get(_KIND) in ("workflow", "agent"):
