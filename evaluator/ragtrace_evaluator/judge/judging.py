@@ -53,7 +53,7 @@ class Judging:
         elif trace.answer is None or "answer" in altered:
             reason = f"the answer was {altered.get('answer', 'not captured')}"
         else:
-            context, reason = _context(case)
+            context, reason = whole_context(case)
         if reason:
             case.not_judged = reason
             tallies[f"not_evaluable:{reason}"] += 1
@@ -101,7 +101,7 @@ class Judging:
         case.scores, case.binding = scores, self.binding
 
 
-def _context(case: Case) -> tuple[dict[str, str] | None, str | None]:
+def whole_context(case: Case) -> tuple[dict[str, str] | None, str | None]:
     """The whole context, or why there is none. A part is never judged as if it were the whole."""
     if case.context is None:
         return None, "the trace does not record the context"

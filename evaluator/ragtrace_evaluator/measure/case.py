@@ -37,6 +37,18 @@ class CheckedClaim(Struct, gc=False, omit_defaults=True):
     """The verdict is a judge's opinion, and not the ledger's."""
 
 
+class ReferenceSupport(Struct, gc=False, array_like=True):
+    """How much of the expected answer the chunks support. Each list has the share at 1 chunk, at 2, and so on."""
+
+    share: float | None
+    """Of the whole context. Here and below, None when text is lacking."""
+    context: list[float] | None = None
+    retrieved: list[float] | None = None
+    reranked: list[float] | None = None
+    is_comparable: bool = True
+    """False when a low share may only mean that the chunks are in another language."""
+
+
 class Case(Struct, gc=False):
     """What a metric is given: one trace with its labels, and what each step of the scorer found out.
 
@@ -91,6 +103,9 @@ class Case(Struct, gc=False):
     forbidden_text: str | None = None
     exposed: tuple[str, ...] = ()
     """The kinds of personal data and secrets that the answer gives away."""
+
+    # An estimate: set by `note_reference`, where the expected answer says something that a context could support.
+    reference: ReferenceSupport | None = None
 
     # Opinions: set by `Judging.apply`, after the ledger has checked the claims that the app recorded.
     claims: list[CheckedClaim] | None = None

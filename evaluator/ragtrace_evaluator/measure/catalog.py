@@ -4,7 +4,16 @@ import re
 from collections.abc import Iterable
 
 from ragtrace_evaluator.errors import InputError, nearest
-from ragtrace_evaluator.measure import answer, behavior, citation, evidence, judge_scores, operations, ranking  # noqa: F401
+from ragtrace_evaluator.measure import (  # noqa: F401
+    answer,
+    behavior,
+    citation,
+    evidence,
+    judge_scores,
+    operations,
+    ranking,
+    reference,
+)
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
 
 LAYERS = ("ranking", "evidence", "answer", "citation", "behavior", "operations", "custom")

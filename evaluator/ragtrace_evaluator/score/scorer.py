@@ -15,6 +15,7 @@ from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.route import route_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
+from ragtrace_evaluator.judge.reference import note_reference
 from ragtrace_evaluator.measure import context_size, footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
@@ -215,6 +216,8 @@ class Scorer:
         examine = self._joiner_of(table.config_id).examine
         for case in cases:
             examine(case)
+            if case.golden is not None and case.golden.expected_answer:
+                note_reference(case, self._plan.keep_identities)
         if self._plan.judging is not None:
             self._plan.judging.apply(cases, table.tallies, table.examples)
         failures = [first_failure(case, self._plan.keep_details) for case in cases]
