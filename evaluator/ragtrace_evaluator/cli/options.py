@@ -131,14 +131,7 @@ case_options = together(
     plugin_option,
     reading_options,
 )
-_JUDGE_OPTIONS = together(
-    click.option(
-        "--judge",
-        default="local",
-        show_default=True,
-        metavar="SPEC",
-        help="none, local, nli:MODEL, openai:MODEL, bedrock:MODEL or module:name.",
-    ),
+provider_options = together(
     click.option("--judge-base-url", metavar="URL", help="An OpenAI-compatible server, or a Bedrock endpoint."),
     click.option("--judge-region", metavar="NAME", help="Bedrock's region."),
     click.option("--judge-api-key-env", metavar="NAME", help="The variable with the key.  [default: OPENAI_API_KEY]"),
@@ -162,6 +155,21 @@ _JUDGE_OPTIONS = together(
         help="Never spend more on the judge.",
     ),
 )
+_JUDGE_OPTIONS = together(
+    click.option(
+        "--judge",
+        default="local",
+        show_default=True,
+        metavar="SPEC",
+        help="none, local, nli:MODEL, openai:MODEL, bedrock:MODEL or module:name.",
+    ),
+    provider_options,
+)
+
+
+def take_provider_settings(options: dict[str, Any]) -> dict[str, Any]:
+    given = {name[6:]: options.pop(name) for name in list(options) if name.startswith("judge_")}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def judge_options(command: Command) -> Command:
@@ -171,8 +179,7 @@ def judge_options(command: Command) -> Command:
     def wrapped(judge: str, **options: Any) -> None:
         from ragtrace_evaluator.judge.choose import is_hosted, make_judge
 
-        given = {name[6:]: options.pop(name) for name in list(options) if name.startswith("judge_")}
-        settings = {name: value for name, value in given.items() if value is not None}
+        settings = take_provider_settings(options)
         is_llm = is_hosted(judge)
         if options.get("dry_run"):
             if not is_llm:

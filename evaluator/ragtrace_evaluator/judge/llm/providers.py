@@ -41,7 +41,13 @@ class OpenAI:
     name = "openai"
 
     def __init__(
-        self, model: str, params: dict[str, Any], base_url: str | None, api_key_env: str, timeout: float
+        self,
+        model: str,
+        params: dict[str, Any],
+        base_url: str | None,
+        api_key_env: str,
+        timeout: float,
+        json_only: bool,
     ) -> None:
         self._openai = require("openai", "openai", "--judge openai")
         key = os.environ.get(api_key_env)
@@ -49,7 +55,9 @@ class OpenAI:
             raise InputError(f"--judge openai needs {api_key_env} to be set, or --judge-base-url for a local server")
         self._client = self._openai.OpenAI(api_key=key or "unused", base_url=base_url, timeout=timeout, max_retries=0)
         self._model, self._own = model, params
-        self._defaults: dict[str, Any] = {"temperature": 0, "response_format": {"type": "json_object"}}
+        self._defaults: dict[str, Any] = {"temperature": 0}
+        if json_only:
+            self._defaults["response_format"] = {"type": "json_object"}
         self._limit = "max_tokens"
 
     def adapt(self, parameter: str) -> bool:
