@@ -23,7 +23,7 @@ ROWS = [
     {"decide"},
     {"report"},
     {"score"},
-    {"golden", "collect"},
+    {"golden", "collect", "index"},
     {"replay", "monitor", "sweep", "demo"},
     {"ui"},
     {"__init__"},  # the public API, which the entry points may use as any program does

@@ -16,6 +16,21 @@ from ragtrace_evaluator.measure.metric import Metric
 _CHANGES = {1: "improved", 0: "unchanged", -1: "regressed"}
 
 
+def columns_of(metrics: Iterable[Metric]) -> list[str]:
+    return list(dict.fromkeys(metric.column for metric in metrics if "." not in metric.column))
+
+
+def measured_cases(table: Table, metrics: Iterable[Metric], rows: Iterable[int]) -> Iterator[tuple[int, CaseResult]]:
+    """Each row's details, with its values and its outcome."""
+    columns = {name: table.column(name) for name in columns_of(metrics)}
+    for row in rows:
+        case = table.result(row)
+        values = ((name, column.item(row)) for name, column in columns.items())
+        case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
+        case.outcome = OUTCOMES[table.outcomes[row]]
+        yield row, case
+
+
 @dataclass(frozen=True)
 class ScoredConfig:
     """One config's table, with the metrics that apply to it."""
@@ -28,18 +43,13 @@ class ScoredConfig:
     @property
     def columns(self) -> list[str]:
         """The names of the per-case values."""
-        return list(dict.fromkeys(metric.column for metric in self.metrics if "." not in metric.column))
+        return columns_of(self.metrics)
 
     def cases(self, rows: Iterable[int] | None = None) -> Iterator[CaseResult]:
         table, pairing = self.table, self.pairing
         if len(table.details) < table.size:
             raise InputError("this evaluation kept no cases: it was run with formats=['json'] only")
-        columns = {name: table.column(name) for name in self.columns}
-        for row in range(table.size) if rows is None else rows:
-            case = table.result(row)
-            values = ((name, column.item(row)) for name, column in columns.items())
-            case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
-            case.outcome = OUTCOMES[table.outcomes[row]]
+        for row, case in measured_cases(table, self.metrics, range(table.size) if rows is None else rows):
             if pairing is not None and (unit := pairing.new_unit[row]) >= 0:
                 case.change = None if pairing.fairness.left_out[unit] else _CHANGES[int(pairing.change[unit])]
                 case.baseline_stage = STAGES[pairing.baseline.stages[pairing.baseline_row[unit]]]

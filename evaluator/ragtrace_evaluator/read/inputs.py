@@ -23,6 +23,7 @@ Traces = Location | Iterable[Location] | Iterable[Trace | Mapping[str, Any]]
 Golden = Location | Iterable[GoldenCase | Mapping[str, Any]]
 Chunks = Location | Iterable[Location] | Iterable[Mapping[str, Any]]
 
+TRACE_SUFFIXES = (".jsonl", ".ndjson", ".pb", ".binpb")
 _SAMPLED, _SAMPLED_FILES = 500, 20
 
 
@@ -107,7 +108,7 @@ class Inputs:
             raise InputError(f"no {role} were given")
         if not isinstance(first, str | os.PathLike):
             return TraceInput(role, [], chain([first], items))
-        sources = self.sources([first, *items], role, (".jsonl", ".ndjson", ".pb", ".binpb"))
+        sources = self.sources([first, *items], role, TRACE_SUFFIXES)
         files = [(source, kind_of(source, self.reading)) for source in sources]
         named = [source.location for source, kind in files if kind == "feedback"]
         beside = [path for path in files_beside(sources) if str(path) not in named]

@@ -48,9 +48,10 @@ def prepare(
     keep_times: bool = False,
     control: str | None = None,
     reading: Reading | None = None,
+    hashes: bool = True,
 ) -> Job:
     """`control` is the config id of a baseline that is not paired case by case. `reading` has read other inputs."""
-    inputs, run = Inputs(reading or options.new_reading()), RunRecorder()
+    inputs, run = Inputs(reading or options.new_reading()), RunRecorder(hashes)
     formats = check_formats(comma_list(options.formats))
     gate = None if options.gate is None else _read_gate(options.gate, inputs)
     given, baseline = inputs.traces(traces), _read_baseline(options, inputs)

@@ -16,8 +16,8 @@ from ragtrace_evaluator.read.sources import Source
 class RunRecorder:
     """Hashes the inputs in the background, while they are scored."""
 
-    def __init__(self) -> None:
-        self._started, self._commit = datetime.now(UTC), _git_commit()
+    def __init__(self, in_advance: bool = True) -> None:
+        self._started, self._commit, self._in_advance = datetime.now(UTC), _git_commit(), in_advance
         self._inputs: list[tuple[str, Source]] = []
         self._hashes: dict[Source, str] = {}
         self._threads: list[threading.Thread] = []
@@ -25,8 +25,9 @@ class RunRecorder:
     def hash(self, inputs: Sequence[tuple[str, Source]]) -> None:
         """Takes all the inputs so far, and starts on the new ones."""
         new, self._inputs = [source for _, source in inputs[len(self._inputs) :]], list(inputs)
-        self._threads.append(threading.Thread(target=self._hash_local_files, args=(new,), daemon=True))
-        self._threads[-1].start()
+        if self._in_advance:
+            self._threads.append(threading.Thread(target=self._hash_local_files, args=(new,), daemon=True))
+            self._threads[-1].start()
 
     def result(self) -> Run:
         from importlib.metadata import version

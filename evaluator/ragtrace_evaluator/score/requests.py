@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ragtrace_evaluator.decide.evaluation import measured_cases
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
@@ -16,6 +17,7 @@ from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.score.columns import settle_columns
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.pipeline import evaluate_with
+from ragtrace_evaluator.score.scorer import Plan, Scorer, config_of
 from ragtrace_exporters.contract import Trace
 
 _MOST = 10
@@ -39,6 +41,14 @@ def joined_cases(
             case = joiner.join(trace, labels[position] if labels and position >= 0 else None)
             joiner.examine(case)
             yield case
+
+
+def score_each(plan: Plan, traces: list[Trace]) -> list[CaseResult]:
+    """In the order of the traces, and with nothing that takes a whole run to tell."""
+    scorer = Scorer(plan)
+    scorer.add(traces)
+    cases = {name: measured_cases(table, plan.metrics, range(table.size)) for name, table in scorer.flushed().items()}
+    return [next(cases[config_of(trace)])[1] for trace in traces]
 
 
 def find_cases(traces: Traces, wanted: str | None, options: Options) -> list[CaseResult]:

@@ -114,9 +114,9 @@ class Scorer:
         if rated := self._plan.feedback:
             for trace in traces:
                 trace.feedback = rated.get(str(trace.trace_id), trace.feedback)
-        batches = {_config_of(trace): traces for trace in traces[:1]}
+        batches = {config_of(trace): traces for trace in traces[:1]}
         if len({trace.config_id for trace in traces}) > 1:
-            batches = {name: list(same) for name, same in groupby(sorted(traces, key=_config_of), key=_config_of)}
+            batches = {name: list(same) for name, same in groupby(sorted(traces, key=config_of), key=config_of)}
         for config_id, batch in batches.items():
             join = self._joiner_of(config_id).join
             positions = [-1] * len(batch) if golden is None else list(map(golden.find, batch))
@@ -282,7 +282,7 @@ def attribute(case: Case, name: str) -> object:
     return None
 
 
-def _config_of(trace: Trace) -> str:
+def config_of(trace: Trace) -> str:
     return DEFAULT_CONFIG if trace.config_id is None else str(trace.config_id)
 
 
