@@ -147,7 +147,7 @@ def test_promote_makes_unreviewed_drafts_once():
     ]
     assert "Added 0" in cli("promote", *flags).stdout
     assert read_lines(Path("drafts.jsonl")) == drafts
-    assert "3 golden cases still unreviewed" in evaluate(files[0], golden="drafts.jsonl").summary.warnings[-1]
+    assert "3 golden cases still unreviewed" in evaluate(files[0], golden="drafts.jsonl").summary.warnings[0]
 
 
 @pytest.fixture

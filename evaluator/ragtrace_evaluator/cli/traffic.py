@@ -105,14 +105,15 @@ def promote(traces: tuple[str, ...], out: str, limit: int | None, golden: str | 
     Example:
       ragtrace promote traces/ --golden golden.jsonl --out drafts.jsonl
     """
+    from ragtrace_evaluator.golden.appending import known_cases
     from ragtrace_evaluator.golden.promote import promote
     from ragtrace_evaluator.read.inputs import Inputs
     from ragtrace_evaluator.score.options import Options
     from ragtrace_evaluator.score.pipeline import evaluate_with
 
     scoring = Options(progress=bar.traces, **options)
-    inputs, has_drafts = Inputs(scoring.new_reading()), Path(out).is_file() and Path(out).stat().st_size
-    known = [case for name in (golden, has_drafts and out) if isinstance(name, str) for case in inputs.golden(name)]
+    inputs = Inputs(scoring.new_reading())
+    known = known_cases(Path(out), golden, inputs)
     found = promote(evaluate_with(traces, scoring, inputs.reading), known, Path(out), limit)
     bar.close()
     click.echo(

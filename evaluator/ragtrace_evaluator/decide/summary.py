@@ -276,6 +276,8 @@ class Summary(Struct):
     """Per input file, each column that was read, and as which field."""
     columns_unused: dict[str, list[str]] = {}
     """Per input file, the columns that no metric or slice read."""
+    unreviewed_cases: int = 0
+    """Golden cases with `reviewed: false`. They are scored like the others."""
 
 
 def read_summary(path: str | os.PathLike[str]) -> Summary:

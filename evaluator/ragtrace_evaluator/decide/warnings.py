@@ -36,8 +36,6 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
     if tallies["label_problems"]:
         count = counted(tallies["label_problems"], "case")
         yield f"label problem in {count}: stale or not in the corpus, such as {examples['label_problems']}"
-    if tallies["unreviewed"]:
-        yield f"{counted(tallies['unreviewed'], 'golden case')} still unreviewed; label them, and set reviewed to true"
     yield from warnings_about_labels(table)
     if tallies["judge_failed"]:
         yield f"the judge failed on {counted(tallies['judge_failed'], 'case')}, such as: {examples['judge_failed']}"

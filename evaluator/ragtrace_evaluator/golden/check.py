@@ -12,7 +12,7 @@ from ragtrace_evaluator.measure.labelling import CorpusDocuments, is_quote, may_
 from ragtrace_evaluator.measure.quotes import Haystack, Quote
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import DocumentLabel, GoldenCase, GoldenSet
-from ragtrace_evaluator.read.text import normalised, shortened
+from ragtrace_evaluator.read.text import counted, normalised, shortened
 from ragtrace_exporters.contract import BEHAVIORS
 from ragtrace_exporters.sensitive import find_sensitive
 
@@ -69,6 +69,9 @@ def check_golden(golden: GoldenSet, corpus: Corpus | None) -> Findings:
         implied = {"abstain": "no-answer", "permission_denied": "acl"}.get(BEHAVIORS[case.expected_behavior], "")
         tags = {implied, *(tag.lower().replace("_", "-") for tag in case.tags)}
         counts.update(group for group in GROUPS if group.tags & tags)
+    if drafts := golden.unreviewed():
+        told = f"{counted(len(drafts), 'case')} still unreviewed, of {len(golden):,}, such as {golden[drafts[0]].id}"
+        problems.insert(0, Problem(False, f"{told}; check them, and set reviewed to true"))
     if len(golden) < _FEWEST_CASES:
         problems.append(Problem(False, f"{len(golden)} cases are too few to gate on; aim for 30 or more"))
     return Findings(problems, {group: counts[group] for group in GROUPS})
@@ -79,8 +82,6 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
     labelled = bool(case.expected_chunk_ids or case.reference_texts or case.expected_documents) or any(
         grade > 0 for grade in (case.relevance or {}).values()
     )
-    if (case.metadata or {}).get("reviewed") is False:
-        yield Problem(False, "field 'reviewed': the case is a draft; label it, and set this to true")
     if not (case.question or "").strip():
         yield Problem(True, "field 'question': is empty; write the question")
     if behavior == "answer" and not labelled:

@@ -62,6 +62,15 @@ def accepted_answers(case: GoldenCase | None) -> list[str]:
     return [expected] if isinstance(expected, str) else expected or []
 
 
+DRAFT_KEYS = ("reviewed", "drafted", "observed_answer", "observed_context", "times_seen", "trace_ids")
+"""What `draft` and `promote` tell the reviewer. None of it is a label."""
+
+
+def is_unreviewed(case: GoldenCase) -> bool:
+    """A spreadsheet gives `false` back as text."""
+    return str((case.metadata or {}).get("reviewed")).strip().lower() in ("false", "no", "0")
+
+
 class _ExactTurn(Turn, forbid_unknown_fields=True):
     role: Literal["user", "assistant"]
 
@@ -137,6 +146,11 @@ class GoldenSet:
         if not len(chosen):
             raise InputError(f"{self.file_of(0)}: no case has the tag {' or '.join(tags)}; check --tag")
         return chosen
+
+    def unreviewed(self) -> list[int]:
+        """Their positions."""
+        marked = (position for position, line in enumerate(self._encoded) if b'"reviewed"' in line)
+        return [position for position in marked if is_unreviewed(self[position])]
 
     def file_of(self, position: int) -> str:
         return next(name for start, name in reversed(self._files) if start <= position)

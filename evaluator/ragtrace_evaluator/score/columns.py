@@ -8,7 +8,7 @@ from typing import Any
 from ragtrace_evaluator.measure.unread_labels import KnownChunks, Sampled, label_hints
 from ragtrace_evaluator.read.columns import key_of, require_columns
 from ragtrace_evaluator.read.corpus import Corpus
-from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.read.golden import DRAFT_KEYS, GoldenSet
 from ragtrace_evaluator.read.inputs import TraceInput
 from ragtrace_evaluator.read.layouts import LABELS_OF_RESULTS, RESULTS
 from ragtrace_evaluator.read.lines import Reading
@@ -42,9 +42,8 @@ def settle_columns(
         if names and sum(map(known.has_document, names)) >= len(names) / 2:
             golden.accept_doubtful()
         for position in positions[:: len(positions) // _SAMPLED + 1]:
-            unread.setdefault(golden.file_of(position), []).append(
-                (golden[position].metadata or {}, joined.get(position))
-            )
+            kept = {key: value for key, value in (golden[position].metadata or {}).items() if key not in DRAFT_KEYS}
+            unread.setdefault(golden.file_of(position), []).append((kept, joined.get(position)))
     else:
         unread = {name: [(trace.attributes or {}, trace) for trace in sample[:_SAMPLED]] for name in tables}
         unread |= {name: [(row, None) for row in rows] for name, rows in strays.items()}

@@ -5,6 +5,9 @@ from ragtrace_evaluator.decide.unused_labels import UNREAD
 from ragtrace_evaluator.measure.behavior import is_injection
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.operations import is_bare
+from ragtrace_evaluator.read.golden import DRAFT_KEYS
+
+_NO_LABELS = (*DRAFT_KEYS, "human_validated")
 
 
 def _ended(case: Case) -> bool:
@@ -32,14 +35,14 @@ def tally_cases(table: Table, cases: list[Case]) -> None:
             tallies["passed_though_wrong"] += case.stage == "pass" and case.scores.get("answer_correctness", 1) < 0.5
         if case.claims:
             tallies["claims_judged" if case.claims[0].judged else "claims_in_ledger"] += 1
-        if case.golden is not None and case.golden.metadata and not case.relevant:
-            tallies.update(UNREAD + key for key in case.golden.metadata if key not in ("reviewed", "human_validated"))
+        if case.golden is not None and case.golden.metadata:
+            tallies["reviewable"] |= "reviewed" in case.golden.metadata
+            if not case.relevant:
+                tallies.update(UNREAD + key for key in case.golden.metadata if key not in _NO_LABELS)
         if case.golden is None:
             tallies["unlabelled"] += 1
             if "unlabelled" not in examples:
                 examples["unlabelled"] = str(case.trace.query_id or case.trace.question or case.trace.trace_id)
-        elif case.golden.metadata and case.golden.metadata.get("reviewed") is False:
-            tallies["unreviewed"] += 1
         elif case.lacks_text:
             tallies["lacks_text"] += 1
         elif case.label_problems:

@@ -32,6 +32,12 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
     if plan.judging is not None:
         warnings += filter(None, (found.outdated(plan.judging.judge.name) for found in job.calibrations))
 
+    unreviewed = 0
+    if plan.golden is not None and any(table.tallies["reviewable"] for table in tables.values()):
+        unreviewed = len(plan.golden.unreviewed())
+        told = f"{counted(unreviewed, 'golden case')} still unreviewed, of {len(plan.golden):,}"
+        warnings[:0] = [f"{told}; check them, and set reviewed to true"] * bool(unreviewed)
+
     if plan.golden is not None:
         void_changed_ids(tables, before, plan.golden, (plan.corpus, plan.baseline_corpus), plan.metrics)
 
@@ -82,6 +88,7 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
         columns=reading.chosen,
         columns_used=reading.used(),
         columns_unused=reading.unused(),
+        unreviewed_cases=unreviewed,
     )
     if len(configs) > 1 or (job.rank_by and baseline):
         overall.ranking = rank(list(configs.values()), baseline, job.rank_by)

@@ -97,7 +97,7 @@ class Client:
 
     def ask(self, instructions: str, message: str, read: Callable[[str], Value], limit: int, likely: int) -> Value:
         """`read` raises `BadReply` to ask again. A reply may take `limit` tokens, and a dry run counts `likely`."""
-        key = hashlib.sha256(f"{self._identity}\n{instructions}\n{message}".encode()).hexdigest()
+        key = self._key(instructions, message)
         if (known := self._cache.get(key)) is not None:
             self.spending.count_cached()
             return read(known)
@@ -125,6 +125,12 @@ class Client:
             limit = self._max_tokens or limit * (2 if reply.cut_off else 1)
             told = f"{instructions}\n\nAn earlier reply could not be used: {fault}."
         raise NoReply(fault, text)
+
+    def knows(self, instructions: str, message: str) -> bool:
+        return self._cache.get(self._key(instructions, message)) is not None
+
+    def _key(self, instructions: str, message: str) -> str:
+        return hashlib.sha256(f"{self._identity}\n{instructions}\n{message}".encode()).hexdigest()
 
     def _call(self, provider: OpenAI | Bedrock, instructions: str, message: str, limit: int) -> Completion:
         # No tokeniser makes more tokens than there are bytes.

@@ -1,0 +1,1 @@
+"""Draft golden cases from documents with a model, or from traces without one."""
