@@ -6,7 +6,14 @@ from typing import Any
 import click
 
 from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, warn
-from ragtrace_evaluator.cli.options import corpus_option, golden_option, judge_options, reading_options, take_reading
+from ragtrace_evaluator.cli.options import (
+    corpus_option,
+    golden_option,
+    judge_options,
+    reading_options,
+    relevance_option,
+    take_reading,
+)
 from ragtrace_evaluator.errors import InputError
 
 
@@ -14,16 +21,18 @@ from ragtrace_evaluator.errors import InputError
 @click.argument("labels", type=PATH)
 @click.option(
     "--metric",
-    type=click.Choice(["faithfulness", "answer_correctness"]),
+    type=click.Choice(["faithfulness", "answer_correctness", "context_sufficiency"]),
     help="What the labels are about.  [default: by the columns]",
 )
 @click.option("--out", type=PATH, default="calibration.json", show_default=True, metavar="FILE")
+@relevance_option
 @reading_options
 @judge_options
 def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, **options: Any) -> None:
     """Hold a judge against people's labels, and find its best threshold.
 
     LABELS has question, answer and human_label (1 for a good answer), with contexts or a reference answer.
+    For context_sufficiency it has question, contexts and human_label (1 if they can answer it).
     It may also be an earlier calibration, which is refitted from the rows that it kept.
 
     \b
@@ -33,13 +42,18 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     """
 
     from ragtrace_evaluator.judge.calibrate import calibrate
-    from ragtrace_evaluator.judge.choose import make_judge
+    from ragtrace_evaluator.judge.choose import choose_rater, make_judge
     from ragtrace_evaluator.read.stored import stored_text
     from ragtrace_evaluator.read.text import shortened
     from ragtrace_evaluator.report.files import replacing
     from ragtrace_evaluator.report.terminal import new_console, text_table
 
-    if (chosen := make_judge(judge) if isinstance(judge, str) else judge) is None:
+    chosen: Any = make_judge(judge) if isinstance(judge, str) else judge
+    # A `relevance` in ragtrace.yaml is meant for `score`, and must not change what is calibrated.
+    is_typed = click.get_current_context().get_parameter_source("relevance") is click.core.ParameterSource.COMMANDLINE
+    if (relevance := options.pop("relevance")) and (is_typed or metric == "context_sufficiency"):
+        chosen, metric = choose_rater(relevance, None), metric or "context_sufficiency"
+    if chosen is None:
         raise InputError("--judge none cannot be calibrated")
     reading = take_reading(options)
     found = calibrate(labels, chosen, metric, reading)
@@ -49,7 +63,8 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
         file.write(stored_text(found))
 
     print_reading(reading)
-    console, word = new_console(), "correct" if found.metric == "answer_correctness" else "unfaithful"
+    words = {"answer_correctness": "correct", "context_sufficiency": "sufficient"}
+    console, word = new_console(), words.get(found.metric, "unfaithful")
     console.print(
         f"{found.judge} on {found.metric}: {found.n:,} answers, and {found.not_judged:,} refusals or not judged\n"
     )
@@ -66,17 +81,22 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     headers = ("", "threshold", "agreement", "kappa", f"both: {word}", "only judge", "only people", "neither")
     console.print(text_table(headers, rows), "")
     wrong = [
-        (d.id, shortened(d.answer, 80), word if d.people_say else f"not {word}", f"{d.score:.2f}")
+        (
+            d.id,
+            shortened((d.question or "") if word == "sufficient" else d.answer, 80),
+            word if d.people_say else f"not {word}",
+            f"{d.score:.2f}",
+        )
         for d in found.disagreements
     ]
     if wrong:
-        console.print(
-            text_table((f"disagreements ({len(wrong):,})", "answer", "people", "score"), wrong[:10], left=3), ""
-        )
+        text = "question" if word == "sufficient" else "answer"
+        console.print(text_table((f"disagreements ({len(wrong):,})", text, "people", "score"), wrong[:10], left=3), "")
     if found.n < 30:
         warn([f"{found.n} labels say little; label 100 or more"])
     click.echo(f"Wrote {path}. It holds the labelled questions, answers and contexts: guard it as you do them.")
-    click.echo("Corrected rates hold only if these answers are a random sample of those you score.")
+    if word != "sufficient":
+        click.echo("Corrected rates hold only if these answers are a random sample of those you score.")
 
 
 @click.command()

@@ -98,6 +98,12 @@ gate_option = click.option(
 calibration_option = click.option(
     "--calibration", multiple=True, type=PATH, metavar="FILE", help="From `ragtrace calibrate`."
 )
+relevance_option = click.option(
+    "--relevance",
+    type=click.UNPROCESSED,
+    metavar="MODEL",
+    help="A local cross-encoder that tells whether the context can answer the question.",
+)
 reading_options = together(
     click.option(
         "--column",
@@ -128,6 +134,7 @@ case_options = together(
     click.option(
         "--answer-schema", type=click.UNPROCESSED, metavar="FILE", help="A JSON Schema that answers must fit."
     ),
+    relevance_option,
     plugin_option,
     reading_options,
 )

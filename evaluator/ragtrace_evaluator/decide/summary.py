@@ -180,6 +180,27 @@ class JudgeCost(Struct):
     cost_usd: float | None
 
 
+class Topic(Struct):
+    name: str
+    requests: int
+    examples: list[str]
+
+
+class EvidenceGroups(Struct):
+    """Requests by whether their evidence arrived, and by what the app then did."""
+
+    is_estimate: bool
+    model: str
+    threshold: float
+    counts: dict[str, int]
+    basis: dict[str, int]
+    """The requests whose evidence was told by `labels`, by the `reference` answer, and by the `model`."""
+    topics: list[Topic]
+    """Of the questions with missing evidence, the most asked first."""
+    in_other_topics: int
+    topics_are_sampled: bool
+
+
 class ConfigSummary(Struct):
     cases: int
     decision: Decision | None
@@ -198,6 +219,7 @@ class ConfigSummary(Struct):
     comparison: Comparison | None = None
     outcomes: dict[str, int] = {}
     what_if: WhatIf | None = None
+    evidence_groups: EvidenceGroups | None = None
 
 
 class Standing(Struct):

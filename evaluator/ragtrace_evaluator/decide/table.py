@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ragtrace_evaluator.decide.sorting import Sorting
 from ragtrace_evaluator.decide.spool import Spool
 from ragtrace_evaluator.diagnose.outcome import FAILED, UNCHECKED
 from ragtrace_evaluator.diagnose.result import Blame, CaseResult, explain_regression
@@ -71,6 +72,7 @@ class Table:
         """Kept only for a comparison, as `identities` are."""
         self.depths = EvidenceDepths()
         self.texts = ChunkTexts()
+        self.sorting = Sorting()
         self.void: Rows = np.empty(0, dtype=np.intp)
         """The rows whose id labels are void."""
         self.why_void = ""
@@ -93,6 +95,7 @@ class Table:
             self._parts.setdefault(name, []).extend((self.size + start, part) for start, part in parts)
         self.depths.join(other.depths, self.size)
         self.texts.join(other.texts)
+        self.sorting.join(other.sorting)
         self.routes.join(other.routes)
         self.size += other.size
         self.case += other.case

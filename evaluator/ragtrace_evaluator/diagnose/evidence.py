@@ -16,7 +16,7 @@ _EXACT_TERM = re.compile(r"\b(?:[A-Z]{2,}|[A-Za-z]+[-_]?\d+)\b")
 
 
 def evidence_failure(case: Case, explained: bool) -> Failure | None:
-    if case.expected != "answer" or not (absent := _absent(case)):
+    if case.expected != "answer" or not (absent := absent_labels(case)):
         return None
     found, reranked = case.readable(candidates(case)), case.readable(case.reranked)
     if found is not None and (missed := [label for label in absent if _depth(label, found) == math.inf]):
@@ -33,7 +33,7 @@ def evidence_failure(case: Case, explained: bool) -> Failure | None:
     return _left_out(case, absent, ranked, places) if explained else Failure("context", "", "")
 
 
-def _absent(case: Case) -> list[Label]:
+def absent_labels(case: Case) -> list[Label]:
     """Whatever reached the generator was found, if only by a stage of the app's own."""
     if not case.labels:
         return [Label("chunk", name, {name: 1}) for name in case.relevant if name not in (case.context or ())]

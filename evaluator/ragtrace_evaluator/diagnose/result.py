@@ -100,6 +100,10 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     """`failed`, `flagged`, `passed` or `unchecked`."""
     labels: list[FoundLabel] = []
     history: tuple[Turn, ...] = ()
+    evidence_group: str | None = None
+    """An estimate of whether the evidence arrived, with what the app then did."""
+    evidence_basis: str | None = None
+    """What told whether it arrived: `labels`, `reference` or `model`."""
 
     @property
     def name(self) -> str:
@@ -135,6 +139,8 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
         user_context=trace.user_context,
         altered=trace.altered,
         feedback=trace.feedback,
+        evidence_group=case.evidence_group,
+        evidence_basis=case.evidence_basis,
     )
     if golden is not None:
         result.labelled, result.question = True, trace.question or golden.question

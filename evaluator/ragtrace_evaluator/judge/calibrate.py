@@ -17,6 +17,8 @@ from ragtrace_evaluator.judge.calibration import (
     fit,
     read_calibration,
 )
+from ragtrace_evaluator.judge.sufficiency import RERANKER, Rater
+from ragtrace_evaluator.measure.judge_scores import SUFFICIENCY
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read import cells
 from ragtrace_evaluator.read.columns import Columns, key_of, require_columns
@@ -28,8 +30,10 @@ from ragtrace_evaluator.read.sources import Location, Source, expand
 from ragtrace_evaluator.read.tables import SUFFIXES, read_rows
 
 _FEWEST = 2
-_WORDS = dict.fromkeys(("correct", "faithful", "supported", "pass", "good"), True)
+_OF_CONTEXTS = ("sufficient", "answerable")
+_WORDS = dict.fromkeys(("correct", "faithful", "supported", "pass", "good", *_OF_CONTEXTS), True)
 _WORDS |= dict.fromkeys(("incorrect", "wrong", "unfaithful", "unsupported", "hallucinated", "fail", "bad"), False)
+_WORDS |= dict.fromkeys(("insufficient", "unanswerable"), False)
 
 
 class Labelled(NamedTuple):
@@ -41,9 +45,9 @@ class Labelled(NamedTuple):
     """The metric of the calibration that kept the row."""
 
 
-def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Reading) -> Calibration:
-    """`metric` is `faithfulness` or `answer_correctness`. By default the columns tell."""
-    rows = list(_read(labels, judge, reading))
+def calibrate(labels: Location, judge: Judge | Rater, metric: str | None, reading: Reading) -> Calibration:
+    """`metric` is `faithfulness`, `answer_correctness` or `context_sufficiency`. By default the columns tell."""
+    rows = list(_read(labels, judge.name, reading))
     require_columns(reading)
     if len({row.good for row in rows}) < _FEWEST:
         raise InputError(f"{labels}: needs answers labelled good and answers labelled bad")
@@ -57,10 +61,19 @@ def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Readi
         if (by_reference if metric is None else metric == "answer_correctness")
         else "hallucination_risk"
     )
-    # `score` shows a judge no refusals, so neither does this.
-    refusals = RefusalReader()
-    shown = [row for row in rows if row.item.answer.strip() and refusals.behavior(row.item.answer) == "answer"]
-    judgements = judge.judge_batch([row.item for row in shown])
+    if metric == SUFFICIENCY or (metric is None and rows[0].column in _OF_CONTEXTS):
+        if not isinstance(judge, Rater):
+            raise InputError(f"{SUFFICIENCY} needs --relevance {RERANKER}, or an openai or bedrock --judge")
+        target = "context_sufficiency"
+        shown = [row for row in rows if row.item.question and row.item.context is not None]
+        judgements = judge.rate_contexts([row.item for row in shown])
+    elif isinstance(judge, Judge):
+        # `score` shows a judge no refusals, so neither does this.
+        refusals = RefusalReader()
+        shown = [row for row in rows if row.item.answer.strip() and refusals.behavior(row.item.answer) == "answer"]
+        judgements = judge.judge_batch([row.item for row in shown])
+    else:
+        raise InputError(f"{labels}: its labels are about {metric or target}, which --relevance does not give")
     scored = [
         (row, found.scores[target])
         for row, found in zip(shown, judgements, strict=True)
@@ -68,10 +81,11 @@ def calibrate(labels: Location, judge: Judge, metric: str | None, reading: Readi
     ]
     if len(scored) < _FEWEST:
         needs = "reference answers" if target == "answer_correctness" else "contexts"
+        needs += " and one of questions" if target == SUFFICIENCY else ""
         reason = next((found.error for found in judgements if found.error), f"it needs a column of {needs}")
         raise InputError(f"{labels}: the judge gave no {target}: {reason}")
 
-    positive = [row.good == (target == "answer_correctness") for row, _ in scored]
+    positive = [row.good == (target != "hallucination_risk") for row, _ in scored]
     default, best, held_out = fit(np.array([score for _, score in scored]), np.array(positive))
     wrong = [
         Disagreement(row.id, score, truth, row.item.question, row.item.answer)
@@ -109,17 +123,17 @@ def _stored(source: Source) -> Calibration | None:
     return read_calibration(source)
 
 
-def _kept_rows(stored: Calibration, source: Source, judge: Judge, reading: Reading) -> Iterator[Labelled]:
+def _kept_rows(stored: Calibration, source: Source, judge: str, reading: Reading) -> Iterator[Labelled]:
     if not stored.rows:
         raise InputError(f"{source}: this calibration did not keep its labelled rows; give the file of labels")
-    if not stored.is_for(judge.name):
-        reading.warnings.append(f"{source} was made with {stored.judge}, and is refitted for {judge.name}; see --judge")
+    if not stored.is_for(judge):
+        reading.warnings.append(f"{source} was made with {stored.judge}, and is refitted for {judge}; see --judge")
     for row in stored.rows:
         item = JudgeInput(row.question, row.answer, row.context, row.expected_answers)
         yield Labelled(row.id, item, row.good, "", stored.metric)
 
 
-def _read(labels: Location, judge: Judge, reading: Reading) -> Iterator[Labelled]:
+def _read(labels: Location, judge: str, reading: Reading) -> Iterator[Labelled]:
     for source in expand([labels], "labels", SUFFIXES):
         if stored := _stored(source):
             yield from _kept_rows(stored, source, judge, reading)

@@ -15,11 +15,11 @@ from ragtrace_evaluator.read.stored import read_stored
 CALIBRATION_VERSION = 1
 _FOLDS = 10
 
-Target = Literal["hallucination_risk", "answer_correctness"]
+Target = Literal["hallucination_risk", "answer_correctness", "context_sufficiency"]
 
 
 class Agreement(Struct):
-    """A positive is a score at or above the threshold: a hallucination, or a correct answer."""
+    """A positive is a score at or above the threshold: a hallucination, a correct answer or a sufficient context."""
 
     threshold: float
     agreement: float

@@ -4,6 +4,8 @@ from typing import Any
 
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.judge.base import Judge
+from ragtrace_evaluator.judge.sufficiency import Rater
+from ragtrace_evaluator.read.sources import Location
 
 _HOSTED = ("openai", "bedrock")
 _KINDS = ("none", "local", "nli", *_HOSTED)
@@ -12,6 +14,15 @@ _KINDS = ("none", "local", "nli", *_HOSTED)
 def is_hosted(spec: str) -> bool:
     """Whether `make_judge` gives a judge that calls a provider."""
     return spec.partition(":")[0] in _HOSTED
+
+
+def choose_rater(relevance: Location | None, judge: Judge | None) -> Rater | None:
+    """What gives `context_sufficiency`: the cross-encoder, or else a judge that can."""
+    if not relevance:
+        return judge if isinstance(judge, Rater) else None
+    from ragtrace_evaluator.judge.relevance import Relevance
+
+    return Relevance(str(relevance))
 
 
 def make_judge(spec: str, **options: Any) -> Judge | None:

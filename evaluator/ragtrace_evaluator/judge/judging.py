@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement
 from ragtrace_evaluator.measure.case import Case, CheckedClaim
+from ragtrace_evaluator.measure.judge_scores import SUFFICIENCY
 from ragtrace_evaluator.read.golden import accepted_answers
 
 JUDGE_FAILED = "the judge failed"
@@ -76,6 +77,7 @@ class Judging:
 
     def _take(self, case: Case, judgement: Judgement) -> None:
         scores, own = dict(judgement.scores), case.claims or []
+        case.sufficiency = scores.pop(SUFFICIENCY, None)
         claims = [replace(claim, judged=True) for claim in judgement.claims or ()]
         for claim in claims:
             # A judge knows chunks by id. A source's name that it cannot place is no false citation.

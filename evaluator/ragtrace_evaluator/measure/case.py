@@ -118,6 +118,12 @@ class Case(Struct, gc=False):
     # The diagnosis: set from `first_failure`.
     stage: str = "pass"
 
+    # Whether the context could answer: set by `Sufficiency.apply` and `Sorting.add`.
+    sufficiency: float | None = None
+    """Apart from `scores`, because it is no check of the answer."""
+    evidence_group: str | None = None
+    evidence_basis: str | None = None
+
     @classmethod
     def _of(cls, trace: Trace) -> "Case":
         """With no labels, and nothing worked out."""

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from ragtrace_evaluator.measure.case import Case
-from ragtrace_evaluator.measure.metric import DECLARED, UNKNOWN, Metric
+from ragtrace_evaluator.measure.metric import DECLARED, UNKNOWN, Metric, metric
 
+SUFFICIENCY = "context_sufficiency"
 _LLM = "an openai or bedrock judge"
 
 
@@ -69,5 +70,17 @@ _declare(
     "evidence",
 )
 
-JUDGE_ONLY = frozenset(name for name, metric in DECLARED.items() if isinstance(metric.measure, _Score))
-LLM_ONLY = frozenset(name for name, metric in DECLARED.items() if _LLM in metric.inputs)
+
+@metric(
+    "An estimate of whether the context can answer the question; from 0.5 it can.",
+    inputs=f"question, context text; --relevance, or {_LLM}",
+    layer="evidence",
+)
+def context_sufficiency(case: Case) -> float | None:
+    if case.failed:
+        return 0.0 if case.expected == "answer" else None
+    return UNKNOWN if case.sufficiency is None else case.sufficiency
+
+
+JUDGE_ONLY = frozenset(name for name, item in DECLARED.items() if isinstance(item.measure, _Score))
+LLM_ONLY = frozenset(name for name, item in DECLARED.items() if _LLM in item.inputs)

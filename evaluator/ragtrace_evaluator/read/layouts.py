@@ -135,5 +135,5 @@ JUDGED: Layout = {
     "answer": _ANSWER,
     "expected_answer": Field(cells.answers, _REFERENCE),
     "contexts": RESULTS["contexts"],
-    "label": Field(cells.text, "human_label faithful correct is_correct is_faithful verdict"),
+    "label": Field(cells.text, "human_label faithful correct is_correct is_faithful verdict sufficient answerable"),
 }

@@ -13,6 +13,7 @@ _HEADLINE = (
     "pass_rate",
     "recall@10",
     "context_recall",
+    "context_sufficiency",
     "answer_correctness",
     "faithfulness",
     "refusal_rate",

@@ -18,7 +18,7 @@ from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, standings, tradeoff, views, what_if
+from ragtrace_evaluator.report import findings, groups, standings, tradeoff, views, what_if
 from ragtrace_evaluator.report.escape import printable
 
 _CASE_BYTES = 3_500_000
@@ -81,6 +81,7 @@ def render(template: str, script_name: str | None, **values: object) -> str:
         standings=standings,
         tradeoff=tradeoff.plot,
         findings=findings,
+        groups=groups,
         what_if=what_if,
         formatted=formatted,
         **values,

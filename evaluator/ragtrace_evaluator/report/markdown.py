@@ -5,11 +5,11 @@ from typing import TextIO
 
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.gate import formatted
-from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
+from ragtrace_evaluator.decide.summary import ConfigSummary, EvidenceGroups, Summary
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, standings, views, what_if
+from ragtrace_evaluator.report import findings, groups, standings, views, what_if
 from ragtrace_evaluator.report.escape import markdown
 from ragtrace_exporters.sensitive import mask_pii
 
@@ -48,12 +48,16 @@ def _blocks(evaluation: Evaluation) -> Iterator[str]:
         against = f" against {markdown(summary.comparison.baseline)}" if summary.comparison else ""
         yield f"## Config {markdown(name)}{against}"
         yield from _config(scored, summary.baseline)
+    if hint := groups.hint(summary):
+        yield markdown(hint)
 
 
 def _config(scored: ScoredConfig, baseline: ConfigSummary | None) -> Iterator[str]:
     summary = scored.summary
     comparison = summary.comparison
     yield from _findings(summary)
+    if summary.evidence_groups:
+        yield from _groups(summary.evidence_groups)
     yield "### Key metrics"
     yield _metrics(findings.key_metrics(scored, baseline))
     yield from _cases(scored)
@@ -106,6 +110,18 @@ def _findings(summary: ConfigSummary) -> Iterator[str]:
             yield markdown(found.best)
         yield _table(*what_if.table(found))
         yield what_if.caveat(found)
+
+
+def _groups(found: EvidenceGroups) -> Iterator[str]:
+    yield f"### {groups.TITLE}"
+    rows = ((row.title, f"{row.requests:,}", row.share, row.look_at) for row in groups.rows(found))
+    yield _table(("Group", "Requests", "Share", "Look at"), rows)
+    yield markdown(groups.method(found))
+    if topics := found.topics[:_MOST_CASES]:
+        yield f"### {groups.TOPICS_TITLE}"
+        listed = ((t.name, groups.asked(t, found), mask_pii(" · ".join(t.examples))) for t in topics)
+        yield _table(("Topic", "Requests with missing evidence", "Examples"), listed)
+        yield f"{groups.rest(found, len(topics))} {groups.TOPICS_NOTE}".strip()
 
 
 def _metrics(rows: Iterable[views.MetricRow]) -> str:

@@ -4,7 +4,7 @@ from rich.console import Console
 from rich.text import Text
 
 from ragtrace_evaluator.diagnose.result import CaseResult, ChunkPath
-from ragtrace_evaluator.report import findings
+from ragtrace_evaluator.report import findings, groups
 from ragtrace_evaluator.report.escape import one_line
 from ragtrace_evaluator.report.terminal import styled, text_table
 
@@ -14,6 +14,7 @@ def show_case(case: CaseResult, console: Console) -> None:
     console.print(Text.assemble("\n", (one_line(case.name), "bold"), f" in {one_line(case.config_id)}: ", verdict))
     expected = case.expected_answer
     cost = case.metrics.get("cost_per_request_usd")
+    sufficiency = case.metrics.get("context_sufficiency")
     facts = [
         ("Trace", case.trace_id),
         *((f"Earlier, {turn.role}", turn.content) for turn in case.history),
@@ -27,6 +28,8 @@ def show_case(case: CaseResult, console: Console) -> None:
         ("Behaviour", case.observed_behavior if case.observed_behavior != "answer" else None),
         ("Confidence", case.confidence),
         ("Evidence", findings.evidence_on(case)),
+        ("Group (estimate)", case.evidence_group and groups.title_of(case.evidence_group)),
+        ("Sufficiency (estimate)", None if sufficiency is None else f"{sufficiency:.2f}"),
         ("Likely cause", case.root_cause),
         ("Try first", case.try_first),
         *(("Violation", violation.message) for violation in case.violations[1:]),

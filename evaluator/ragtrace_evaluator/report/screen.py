@@ -11,16 +11,18 @@ from rich.text import Text
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.read.text import counted, shortened
-from ragtrace_evaluator.report import findings, standings, views
+from ragtrace_evaluator.report import findings, groups, standings, views
 from ragtrace_evaluator.report.columns import column_notes
 from ragtrace_evaluator.report.escape import one_line
 from ragtrace_evaluator.report.terminal import (
     case_line,
     config_line,
     decision_line,
+    group_lines,
     metric_cells,
     new_console,
     ranked_lines,
+    topic_lines,
 )
 
 MOST_LINES = 40
@@ -30,8 +32,10 @@ _TURNS = (
     *(("winner", 1), ("ranked config", 6), ("ranking note", 2), ("reason", 1), ("warning", 2), ("config", 1)),
     *(("cause", 1), ("ranked config", 40), ("ranking note", 6), ("warning", 3), ("reason", 3), ("config", 4)),
     *(("cause", 1), ("warning", 6)),
-    *(("change", 1), ("what-if", 1), ("stage", 1), ("metric", 3), ("case", 1), ("cause", 2), ("warning", 10)),
-    *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 12), ("case", 3), ("warning", 40)),
+    *(("change", 1), ("what-if", 1), ("stage", 1), ("groups", 1), ("topic", 3)),
+    *(("metric", 3), ("case", 1), ("hint", 1), ("cause", 2), ("warning", 10)),
+    *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 12), ("topic", 5)),
+    *(("case", 3), ("warning", 40)),
     *(("reason", 40), ("cause", 4), ("metric", 40), ("column note", 4), ("skipped check", 3), ("case", 5)),
     *(("judge", 4), ("version", 1)),
 )
@@ -146,6 +150,8 @@ def _parts(evaluation: Evaluation, named: Collection[str], width: int) -> Iterat
             yield part
     notes = column_notes(summary.columns_used, summary.columns_unused, most=4)
     yield _Part("column note", [Text(one_line(note), "dim") for note in notes])
+    if hint := groups.hint(summary):
+        yield _Part("hint", [Text(hint, "dim")])
     if not summary.decision:
         yield warning
 
@@ -161,6 +167,12 @@ def _config_parts(scored: ScoredConfig, overall: Summary, named: Collection[str]
         yield _Part("version", [_line("Changed ", "; ".join(findings.version_changes(comparison)))])
     if summary.failed_stages:
         yield _Part("stage", [_line("First failed stage: ", views.stage_counts(summary.failed_stages))])
+    if found := summary.evidence_groups:
+        # All or nothing: some of the groups would read as all of them.
+        *heading, last = group_lines(found)
+        yield _Part("groups", [last], [Text(), *heading])
+        title, *topics = topic_lines(found, width)
+        yield _Part("topic", topics, [title])
     yield _metrics(scored, overall.baseline, named, width)
     rows = views.worst_rows(scored, 5)
     cases = [case_line(case, 2 * width - 28) for case in scored.cases(rows)] if rows else []
@@ -229,7 +241,8 @@ def _warnings(summary: Summary) -> list[str]:
 
 def _left_out(parts: list[_Part]) -> Text:
     counts = dict.fromkeys(
-        ("ranked config", "ranking note", "config", "cause", "metric", "case", "skipped check", "column note"), 0
+        ("ranked config", "ranking note", "config", "cause", "topic", "metric", "case", "skipped check", "column note"),
+        0,
     )
     for part in parts:
         if part.kind in counts:

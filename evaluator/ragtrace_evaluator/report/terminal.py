@@ -8,10 +8,10 @@ from rich.segment import Segment
 from rich.table import Table
 from rich.text import Text
 
-from ragtrace_evaluator.decide.summary import ConfigSummary, Ranking, Summary
+from ragtrace_evaluator.decide.summary import ConfigSummary, EvidenceGroups, Ranking, Summary
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, standings, views
+from ragtrace_evaluator.report import findings, groups, standings, views
 from ragtrace_evaluator.report.escape import one_line
 
 _COLOURS = {
@@ -89,6 +89,24 @@ def case_line(case: CaseResult, longest: int) -> Text:
     clauses = evidence[: room + 1].rpartition("; ")[0] if len(evidence) > room else evidence
     evidence = clauses if len(clauses) > room // 2 else shortened(evidence, room)
     return Text.assemble(f"  {name}  ", styled(verdict, case.outcome), f"  {evidence}")
+
+
+def group_lines(found: EvidenceGroups) -> list[Text]:
+    rows = groups.rows(found)
+    digits = max(len(f"{row.requests:,}") for row in rows)
+    lines = [Text(f"  {row.requests:>{digits},} {row.share:>4}  {row.title}") for row in rows]
+    return [Text(f"{groups.TITLE} (an estimate)", "dim"), *lines]
+
+
+def topic_lines(found: EvidenceGroups, longest: int) -> list[Text]:
+    """The title, and a line for each topic."""
+    lines = [Text(f"{groups.TOPICS_TITLE}: questions with missing evidence, most asked first", "dim")]
+    for topic in found.topics:
+        asked = groups.asked(topic, found).rjust(len(groups.asked(found.topics[0], found)))
+        line = Text.assemble(f"  {asked}  ", (one_line(topic.name), "bold"), f": {one_line(topic.examples[0])}")
+        line.truncate(longest, overflow="ellipsis")
+        lines.append(line)
+    return lines
 
 
 def ranked_lines(ranking: Ranking, width: int) -> list[Text]:

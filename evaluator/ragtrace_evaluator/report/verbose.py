@@ -8,17 +8,19 @@ from rich.text import Text
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.summary import ConfigSummary, Summary
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, standings, views, what_if
+from ragtrace_evaluator.report import findings, groups, standings, views, what_if
 from ragtrace_evaluator.report.escape import one_line, printable
 from ragtrace_evaluator.report.terminal import (
     case_line,
     config_line,
     decision_line,
+    group_lines,
     metric_cells,
     new_console,
     ranked_lines,
     styled,
     text_table,
+    topic_lines,
 )
 
 _MOST_SLICES = 24
@@ -45,10 +47,17 @@ def show(evaluation: Evaluation, named: Collection[str]) -> None:
         if (found := scored.summary.what_if) and found.curves:
             console.print(text_table(*what_if.table(found)), Text(what_if.caveat(found), "dim"))
             console.print()
+        if sorting := scored.summary.evidence_groups:
+            topics = topic_lines(sorting, 300) if sorting.topics else []
+            rest = groups.rest(sorting, len(sorting.topics))
+            for line in (*group_lines(sorting), one_line(groups.method(sorting)), *topics, *filter(None, [rest]), ""):
+                console.print(line, soft_wrap=True)
         _show_metrics(scored, summary.baseline, named, console)
         _show_cases(scored, console)
         _show_slices(scored.summary, console)
         _show_checks(scored.summary, summary, console)
+    if hint := groups.hint(summary):
+        console.print(hint, style="dim", soft_wrap=True)
 
 
 def _findings(summary: ConfigSummary) -> Iterator[str]:

@@ -9,10 +9,12 @@ from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.judge.base import Judge
 from ragtrace_evaluator.judge.calibration import Calibration, read_calibration
-from ragtrace_evaluator.judge.choose import make_judge
+from ragtrace_evaluator.judge.choose import choose_rater, make_judge
 from ragtrace_evaluator.judge.judging import STAGE_OF_METRIC, Judging
+from ragtrace_evaluator.judge.sufficiency import Sufficiency
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.joining import CaseRules
+from ragtrace_evaluator.measure.judge_scores import SUFFICIENCY
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.golden import GoldenSet
@@ -60,8 +62,12 @@ def prepare(
 
     rank_by = catalog.resolve(options.rank_by, "--rank-by") if options.rank_by else None
     names = [*_metric_names(options, gate, calibrations), *([rank_by.name] if rank_by else [])]
+    names += [SUFFICIENCY] if options.relevance else []
+    named = {metric.name for name in names if (metric := catalog.find(name))}
     judge = _choose_judge(options.judge, names)
     metrics = catalog.select(names, judge._traits.gives if judge else frozenset())
+    of_contexts = [found for found in calibrations if found.metric == SUFFICIENCY]
+    calibrations = [found for found in calibrations if found.metric != SUFFICIENCY]
     golden = _read_labels(options, inputs, given, lazily=judge is None or judge._traits.is_lightweight)
     sides = [side for side in (given, baseline) if isinstance(side, TraceInput)]
     corpus = None if options.corpus is None else inputs.corpus(options.corpus)
@@ -82,12 +88,14 @@ def prepare(
         calibrated=[found.metric for found in calibrations],
         baseline_corpus=baseline_corpus,
         baseline_config=baseline if isinstance(baseline, str) else control,
+        sufficiency=_sufficiency(options, judge, of_contexts, named, inputs.reading)
+        if any(metric.name == SUFFICIENCY for metric in metrics)
+        else None,
     )
     inputs.reading.use_as_slices(plan.dimensions)
     if gate is not None:
         _check_must_pass(gate, plan)
     run.hash(inputs.files)
-    named = {metric.name for name in names if (metric := catalog.find(name))}
     workers = Workers(options.jobs, options.scheduler, options.progress)
     return Job(plan, given, baseline, gate, named, calibrations, formats, inputs.reading, workers, run, rank_by)
 
@@ -152,6 +160,23 @@ def _judging(judge: Judge | None, gate: Gate | None, calibrations: Sequence[Cali
         STAGE_OF_METRIC[metric.name]: 0.5 for metric in (gate.metrics if gate else ()) if metric.name in STAGE_OF_METRIC
     }
     return Judging(judge, binding | {STAGE_OF_METRIC[found.metric]: found.threshold for found in calibrations})
+
+
+def _sufficiency(
+    options: Options, judge: Judge | None, calibrations: Sequence[Calibration], named: set[str], reading: Reading
+) -> Sufficiency | None:
+    rater = choose_rater(options.relevance, judge)
+    for found in calibrations:
+        if rater is None or not found.is_for(rater.name):
+            raise InputError(
+                f"the calibration of {SUFFICIENCY} is for {found.judge}, not {rater.name if rater else 'this run'}; "
+                "give the same --relevance or --judge, or calibrate again"
+            )
+        reading.warnings.extend(filter(None, [found.outdated(rater.name)]))
+    if rater is None:
+        return None
+    threshold = calibrations[-1].threshold if calibrations else 0.5
+    return Sufficiency(rater, threshold, is_judge=not options.relevance, is_named=SUFFICIENCY in named)
 
 
 def _case_rules(options: Options, gate: Gate | None, inputs: Inputs) -> CaseRules:

@@ -30,6 +30,7 @@ class Options:
     required_versions: Iterable[str] = ()
     answer_schema: Location | Mapping[str, Any] | None = None
     judge: str | Judge = "local"
+    relevance: Location | None = None
     calibration: Location | Iterable[Location] = ()
     columns: Mapping[str, str] | None = None
     encoding: str | None = None

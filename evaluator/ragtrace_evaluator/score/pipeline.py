@@ -37,6 +37,7 @@ def evaluate(
     required_versions: Iterable[str] = (),
     answer_schema: Location | Mapping[str, Any] | None = None,
     judge: str | Judge = "local",
+    relevance: Location | None = None,
     calibration: Location | Iterable[Location] = (),
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
@@ -66,6 +67,7 @@ def evaluate(
         required_versions: Keys that a trace's `versions` must have to be admissible.
         answer_schema: A JSON Schema that every answer must fit.
         judge: As `--judge`, or a `Judge`, such as one from `make_judge`.
+        relevance: A cross-encoder's hub name or folder. It gives `context_sufficiency` without labels.
         calibration: Files from `ragtrace calibrate`.
         columns: Your names for columns, as in `{"question": "Frage"}`.
         encoding: The code page of files that are not Unicode.

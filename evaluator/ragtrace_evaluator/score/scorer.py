@@ -16,6 +16,7 @@ from ragtrace_evaluator.diagnose.route import route_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.judge.reference import note_reference
+from ragtrace_evaluator.judge.sufficiency import Sufficiency
 from ragtrace_evaluator.measure import context_size, footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
@@ -58,6 +59,7 @@ class Plan:
     baseline_config: str | None = None
     """The config, among the traces, that is the baseline."""
     all_baseline: bool = False
+    sufficiency: Sufficiency | None = None
 
     @property
     def checks_texts(self) -> bool:
@@ -76,7 +78,7 @@ class Plan:
     @property
     def can_be_shared(self) -> bool:
         """Whether workers may each have a copy. A model is too large for that, and a budget must be one."""
-        return self.judging is None or self.judging.judge._traits.is_lightweight
+        return self.sufficiency is None and (self.judging is None or self.judging.judge._traits.is_lightweight)
 
 
 @dataclass
@@ -220,6 +222,9 @@ class Scorer:
                 note_reference(case, self._plan.keep_identities)
         if self._plan.judging is not None:
             self._plan.judging.apply(cases, table.tallies, table.examples)
+        if (sufficiency := self._plan.sufficiency) is not None:
+            sufficiency.apply(cases, table.tallies)
+            table.sorting.add(cases, sufficiency.threshold)
         failures = [first_failure(case, self._plan.keep_details) for case in cases]
         for case, failure in zip(cases, failures, strict=True):
             if failure is not None:

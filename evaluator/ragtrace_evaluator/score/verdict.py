@@ -14,6 +14,7 @@ from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.void_labels import void_changed_ids
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
 from ragtrace_evaluator.decide.what_if import what_if
+from ragtrace_evaluator.judge.sufficiency import NOT_RATED
 from ragtrace_evaluator.read.text import counted
 from ragtrace_evaluator.score.job import Job
 
@@ -51,6 +52,13 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
             summary.comparison.outputs, summary.comparison.culprits = compare_outputs(pairing), culprits
         if plan.judging is not None:
             describe_judging(table, summary, plan.judging, job.calibrations)
+        if plan.sufficiency is not None:
+            summary.evidence_groups = table.sorting.summary(plan.sufficiency)
+            summary.skipped_checks += [
+                f"no context_sufficiency ({count:,}): {key.removeprefix(NOT_RATED)}"
+                for key, count in sorted(table.tallies.items())
+                if key.startswith(NOT_RATED)
+            ]
         found = [
             *warnings_about(table, plan.golden),
             *(warnings_about_pair(pairing) if pairing else ()),

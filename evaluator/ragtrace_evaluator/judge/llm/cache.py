@@ -40,6 +40,13 @@ class Cache:
         with self._lock:
             self._store.execute("INSERT INTO replies VALUES (?, ?, ?, ?, ?)", [key, judge, time.time(), reply, fault])
 
+    def put_all(self, judge: str, replies: dict[str, str]) -> None:
+        """Usable replies by key, in one write."""
+        rows = [(key, judge, time.time(), reply) for key, reply in replies.items()]
+        with self._lock, self._store:
+            self._store.execute("BEGIN IMMEDIATE")
+            self._store.executemany("INSERT INTO replies VALUES (?, ?, ?, ?, NULL)", rows)
+
     def __del__(self) -> None:
         if hasattr(self, "_store"):
             self._store.close()

@@ -46,6 +46,7 @@ function side(title, item) {
     el("h3", "", `${title} `, stagePill(item)),
     item.evidence && el("p", "", item.evidence),
     item.outcome === "unchecked" && el("p", "muted", "Nothing looked at its evidence or answer."),
+    item.evidence_group && el("p", "muted", `Estimated group: ${item.evidence_group.replaceAll("_", " ")}`),
     item.try_first && el("p", "muted", item.root_cause && `Likely cause: ${item.root_cause}. `, `Try first: ${item.try_first}`),
     part("Violations", item.violations?.length > 1 && lines(item.violations.map((found) => found.message), "bad")),
     part(item.observed_behavior && item.observed_behavior !== "answer" ? `Answer (${item.observed_behavior})` : "Answer",
@@ -118,14 +119,15 @@ function setUp(config) {
   section.addEventListener("input", refresh);
   more.addEventListener("click", showMore);
   config.addEventListener("click", (event) => {
-    const wanted = event.target.closest("[data-outcome], [data-stage], [data-change], [data-slice], [data-row]")?.dataset;
+    const wanted = event.target.closest("[data-outcome], [data-group], [data-stage], [data-change], [data-slice], [data-row]")?.dataset;
     if (!wanted) return;
     search.value = "";
     for (const { name, select } of filters) select.value = wanted[name] ?? "";
     if (wanted.row) {
       show(cases.filter((item) => item.row === +wanted.row));
       if (list.firstChild) list.firstChild.open = true;
-    } else if (filters.some(({ select }) => select.selectedIndex < 0)) show([]);
+    } else if (wanted.group) show(cases.filter((item) => item.evidence_group === wanted.group));
+    else if (filters.some(({ select }) => select.selectedIndex < 0)) show([]);
     else refresh();
     section.scrollIntoView();
   });

@@ -1,0 +1,50 @@
+"""Count a config's requests by group, and keep the questions whose evidence was missing."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from ragtrace_evaluator.decide.summary import EvidenceGroups
+from ragtrace_evaluator.decide.topics import Questions, find_topics
+from ragtrace_evaluator.diagnose.groups import GROUPS, evidence_arrived, group_of
+from ragtrace_evaluator.judge.sufficiency import Sufficiency, question_of, rewrite_of
+from ragtrace_evaluator.measure.case import Case
+
+_MOST_TOPICS = 30
+
+
+class Sorting:
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._bases: Counter[str] = Counter()
+        self._missing, self._answerable = Questions(10_000), Questions(2_000)
+
+    def add(self, cases: Iterable[Case], threshold: float) -> None:
+        for case in cases:
+            case.evidence_group = "unknown"
+            if found := evidence_arrived(case, threshold):
+                arrived, case.evidence_basis = found
+                case.evidence_group = group_of(case, arrived)
+                self._bases[found[1]] += 1
+                # Where a label names the evidence, its document is written already.
+                if (question := rewrite_of(case) or question_of(case)) and (arrived or not case.relevant):
+                    (self._answerable if arrived else self._missing).add(question, case.trace.trace_id)
+            self._counts[case.evidence_group] += 1
+
+    def join(self, other: "Sorting") -> None:
+        self._counts.update(other._counts)
+        self._bases.update(other._bases)
+        self._missing.join(other._missing)
+        self._answerable.join(other._answerable)
+
+    def summary(self, sufficiency: Sufficiency) -> EvidenceGroups:
+        topics = find_topics(self._missing, self._answerable, _MOST_TOPICS)
+        return EvidenceGroups(
+            is_estimate=True,
+            model=sufficiency.rater.name,
+            threshold=sufficiency.threshold,
+            counts={group: self._counts[group] for group in GROUPS},
+            basis=dict(sorted(self._bases.items())),
+            topics=topics,
+            in_other_topics=max(self._missing.total - sum(topic.requests for topic in topics), 0),
+            topics_are_sampled=not self._missing.is_whole,
+        )
