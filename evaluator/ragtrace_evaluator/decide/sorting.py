@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from ragtrace_evaluator.decide.summary import EvidenceGroups
 from ragtrace_evaluator.decide.topics import Questions, find_topics
-from ragtrace_evaluator.diagnose.groups import GROUPS, evidence_arrived, group_of
+from ragtrace_evaluator.diagnose.groups import GROUPS, find_evidence, group_of
 from ragtrace_evaluator.judge.sufficiency import Sufficiency, question_of, rewrite_of
 from ragtrace_evaluator.measure.case import Case
 
@@ -21,7 +21,7 @@ class Sorting:
     def add(self, cases: Iterable[Case], threshold: float) -> None:
         for case in cases:
             case.evidence_group = "unknown"
-            if found := evidence_arrived(case, threshold):
+            if found := find_evidence(case, threshold):
                 arrived, case.evidence_basis = found
                 case.evidence_group = group_of(case, arrived)
                 self._bases[found[1]] += 1

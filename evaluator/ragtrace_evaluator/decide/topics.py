@@ -24,6 +24,7 @@ _ASKING = """
     before after between under within against per via now today ever always never only really else anyone someone
     something anything everything hi hello hey thank thanks explain describe show list consider considered besides
     don doesn didn isn aren wasn won couldn shouldn let keep try change set add support policy company world located
+    found used using differ difference different determine example purpose reason result amount percentage
     el la los las de del que en un una es por para con como cual cuando donde puedo mi se al lo
     le les des du est et une pour dans quel quelle comment je mon ma puis ce qui sur
     der die das ein eine ist und wie wann wo ich kann mein meine fur mit von zu den im gibt

@@ -6,6 +6,7 @@ from ragtrace_evaluator.diagnose.evidence import absent_labels
 from ragtrace_evaluator.measure.case import Case
 from ragtrace_evaluator.measure.evidence import context_recall
 from ragtrace_evaluator.measure.metric import UNKNOWN
+from ragtrace_evaluator.measure.reference import evidence_arrived
 
 Group = Literal[
     "answered_from_evidence",
@@ -19,7 +20,7 @@ GROUPS: tuple[Group, ...] = get_args(Group)
 Basis = Literal["labels", "reference", "model"]
 
 
-def evidence_arrived(case: Case, threshold: float) -> tuple[bool, Basis] | None:
+def find_evidence(case: Case, threshold: float) -> tuple[bool, Basis] | None:
     """By the best source that can tell. None where none can, or where the evidence is rightly kept from the user."""
     if case.failed or case.violations or "permission_denied" in (case.expected, case.behavior):
         return None
@@ -27,6 +28,8 @@ def evidence_arrived(case: Case, threshold: float) -> tuple[bool, Basis] | None:
         return False, "labels"
     if (recall := context_recall(case)) is not None and recall != UNKNOWN:
         return not absent_labels(case), "labels"
+    if (arrived := evidence_arrived(case)) is not None:
+        return arrived, "reference"
     return None if case.sufficiency is None else (case.sufficiency >= threshold, "model")
 
 

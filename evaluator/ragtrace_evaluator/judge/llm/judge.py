@@ -41,14 +41,30 @@ class LlmJudge(Judge):
                 self._advance(1)
         return [judgements[place] for place in range(len(items))]
 
+    def rate_contexts(self, items: Sequence[JudgeInput]) -> list[Judgement]:
+        """One small call each, for the requests that have no answer to judge."""
+        messages = list(map(prompt.context_message, items))
+        distinct = list(dict.fromkeys(messages))
+        ratings = dict(zip(distinct, self._client.each(self._rate, distinct), strict=True))
+        self._advance(len(items))
+        return [ratings[message] for message in messages]
+
+    def _rate(self, message: str) -> Judgement:
+        try:
+            # The limit leaves room for a model that reasons first.
+            return self._client.ask(prompt.CONTEXT_INSTRUCTIONS, message, prompt.read_rating, limit=1000, likely=15)
+        except NoReply as error:
+            return Judgement(error=str(error), raw=error.raw)
+
     def _advance(self, amount: int) -> None:
         if self._progress is not None:
             self._progress(amount)
 
     def _judge(self, item: JudgeInput, statements: list[Statement], message: str) -> Judgement:
+        is_paid_for = self._client.knows(prompt.EARLIER_INSTRUCTIONS, message)
         try:
             return self._client.ask(
-                prompt.INSTRUCTIONS,
+                prompt.EARLIER_INSTRUCTIONS if is_paid_for else prompt.INSTRUCTIONS,
                 message,
                 lambda text: prompt.read_reply(text, item, statements),
                 limit=1500 + 60 * len(statements),
