@@ -1,7 +1,7 @@
-"""Draft 20 cases from XQuAD's English articles, and look for their quotes in chunks of several sizes.
+"""Draft cases from XQuAD's English articles, and look for their quotes in chunks of several sizes.
 
 python examples/local_model.py &
-python benchmarks/draft.py ../shared/data/xquad/xquad.en.json http://127.0.0.1:8089/v1 FOLDER
+python benchmarks/draft.py ../shared/data/xquad/xquad.en.json http://127.0.0.1:8089/v1 FOLDER [CASES]
 """
 
 import json
@@ -12,13 +12,13 @@ from pathlib import Path
 from ragtrace_evaluator import evaluate
 
 
-def main(xquad: str, url: str, folder: str) -> None:
+def main(xquad: str, url: str, folder: str, cases_wanted: str = "20") -> None:
     documents, golden = Path(folder, "docs"), Path(folder, "golden.jsonl")
     documents.mkdir(parents=True, exist_ok=True)
     for number, article in enumerate(json.loads(Path(xquad).read_text("utf-8"))["data"]):
         parts = [f"# {article['title'].replace('_', ' ')}", *(part["context"] for part in article["paragraphs"])]
         (documents / f"{number}.md").write_text("\n\n".join(parts), encoding="utf-8")
-    command = [sys.executable, "-m", "ragtrace_evaluator", "draft", documents, "--out", golden, "--cases", "20"]
+    command = [sys.executable, "-m", "ragtrace_evaluator", "draft", documents, "--out", golden, "--cases", cases_wanted]
     command += ["--model", "openai:flan-t5-base", "--judge-base-url", url, "--judge-concurrency", "1"]
     subprocess.run([*command, "--judge-cache", Path(folder, "cache.sqlite")], check=True)
 

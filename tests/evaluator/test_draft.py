@@ -149,6 +149,27 @@ def test_bad_drafts_are_dropped_and_counted(change, reason):
     assert f"1  {reason}" in result.stdout
 
 
+def test_a_model_without_quotes_joins_two_questions_and_one_quote_is_no_two_passage_case():
+    islands()
+
+    def small(instructions, message):
+        pier, count = re.search(r"pier (\d+) carries (\d+)", message).groups()
+        return count if instructions.startswith("Answer") else f"How many people fit aboard at {pier}?"
+
+    def lazy(instructions, message):
+        return able(instructions, message.partition("Passage 2")[0])
+
+    with model(lazy) as (flags, _):
+        assert "3  needs only one of its two" in cli("draft", "docs", "--cases", 5, "--out", "a.jsonl", *flags).stdout
+    with model(small) as (flags, _):
+        cli("draft", "docs", "--cases", 5, *flags, "--judge-cache", "small.sqlite")
+    [case] = [case for case in read_lines(OUT) if case["tags"] == ["multi-hop"]]
+    facts = zip(re.findall(r"\d+", case["question"]), case["expected_answer"].split("; "), strict=True)
+    quotes = [f"The ferry from pier {pier} carries {count} passengers on weekdays." for pier, count in facts]
+    assert case["reference_texts"] == quotes
+    assert len(set(quotes)) == 2
+
+
 def test_a_question_that_the_set_has_in_other_words_is_dropped():
     write_lines("mine.jsonl", [{"id": "a", "question": "How much cargo fits the arnholm boats"}])
     Path("ferry.md").write_text(PAGE)

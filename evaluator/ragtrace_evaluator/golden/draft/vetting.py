@@ -10,7 +10,7 @@ from ragtrace_evaluator.judge.local.terms import NUMBER, stems_of, terms_of
 
 _RUN, _ECHOED, _ALIKE, _ALIKE_ON_ONE_QUOTE = 4, 0.7, 0.85, 0.5
 _POINTS_AT_TEXT = re.compile(
-    r"\b(?:the|this|these|both|first|second|given|above) (?:passages?|excerpts?|paragraphs?)\b(?! of)|\bpassage \d"
+    r"\b(?:the|this|these|both|two|first|second|given|above) (?:passages?|excerpts?|paragraphs?)\b(?! of)|\bpassage \d"
     r"|\b(?:in|to|of|does|is) th(?:e|is) (?:text|article|document)\b(?! of)",
     re.I,
 )

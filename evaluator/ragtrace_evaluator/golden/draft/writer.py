@@ -6,7 +6,7 @@ from typing import Any
 
 from ragtrace_evaluator.golden.draft import prompts, quoting, vetting
 from ragtrace_evaluator.golden.draft.passages import Library, Passage
-from ragtrace_evaluator.golden.draft.prompts import DOUBLE, SINGLE, UNANSWERABLE
+from ragtrace_evaluator.golden.draft.prompts import DOUBLE, SINGLE, UNANSWERABLE, Proposal
 from ragtrace_evaluator.golden.draft.vetting import Dropped
 from ragtrace_evaluator.judge.llm.client import Client, NoReply
 from ragtrace_evaluator.judge.local.terms import stems_of
@@ -15,6 +15,7 @@ SEARCHED = 4
 """So many of the closest passages, and the question's own, must fail to answer an unanswerable question."""
 _TAGS = {SINGLE: "single-hop", DOUBLE: "multi-hop", UNANSWERABLE: "no-answer"}
 _COPY = 0.85
+_ONE_PASSAGE = "needs only one of its two passages"
 _MOST_TOKENS, _LIKELY_TOKENS = 1000, 120
 
 
@@ -32,32 +33,27 @@ class Writer:
         passages = [passage, self._partner(passage)] if kind == DOUBLE else [passage]
         if self._client.is_dry_run and kind == UNANSWERABLE:
             self._estimate_checks(passage)
-        question, answer, proposed = self._propose(kind, passages)
-        vetting.vet_question(question)
+        proposal = self._propose(kind, passages)
         made: dict[str, Any] = {"from": "documents", "kind": kind, "model": self._model}
         labels: dict[str, Any]
         if kind == UNANSWERABLE:
-            made["passages_checked"] = self._rule_out(question, passage)
+            vetting.vet_question(proposal.question)
+            made["passages_checked"] = self._rule_out(proposal.question, passage)
             labels = {"expected_behavior": "abstain"}
         else:
-            if proposed:
-                quotes = _verified(proposed, passages)
-                answer = answer or self._answer(question, passages) or ""
+            if not proposal.quotes:
+                made["quotes"] = "the sentences that hold the model's answers"
+            if kind == DOUBLE and not proposal.quotes:
+                made["question"] = "two single-passage questions, joined"
+                proposal = self._joined(passages)
             else:
-                answer, quotes = self._locate(question, answer, passages)
-                made["quotes"] = "the sentences that hold the model's answer"
-            if not answer:
-                raise Dropped("the model could not answer it")
-            if not all(quotes):
-                raise Dropped("needs only one of its two passages")
-            texts = list(dict.fromkeys(quote for own in quotes for quote in own))
-            vetting.vet_answer(question, answer, texts)
-            labels = {"expected_answer": answer, "reference_texts": texts}
+                proposal = self._grounded(proposal, passages)
+            labels = {"expected_answer": proposal.answer, "reference_texts": list(proposal.quotes)}
         made["sources"] = [{"document": p.document} | ({"page": p.page} if p.page else {}) for p in passages]
         user = next((p.user for p in passages if p.user), None)
         return {
             "id": id_of(kind, passage),
-            "question": question,
+            "question": proposal.question,
             **labels,
             "tags": [_TAGS[kind]],
             **({"user_context": user} if user else {}),
@@ -68,7 +64,7 @@ class Writer:
     def _ask(self, instructions: str, message: str) -> str:
         return self._client.ask(instructions, message, str, _MOST_TOKENS, _LIKELY_TOKENS)
 
-    def _propose(self, kind: str, passages: Sequence[Passage]) -> prompts.Proposal:
+    def _propose(self, kind: str, passages: Sequence[Passage]) -> Proposal:
         for plain in (False, True):
             reply = self._ask(prompts.instructions(kind, plain), prompts.message(passages))
             if proposal := prompts.read_proposal(reply):
@@ -97,17 +93,27 @@ class Writer:
             raise Dropped("no related passage to pair with")
         return next((other for other in related if other.document != passage.document), related[0])
 
-    def _locate(self, question: str, answer: str, passages: Sequence[Passage]) -> tuple[str, list[list[str]]]:
-        """For a model that gave no quotes: the sentence of the passage that holds its answer."""
-        if len(passages) > 1:
-            # One short answer cannot show that both passages are needed.
-            raise Dropped("no quote from each of its two passages")
-        text = passages[0].text
-        if not quoting.find(answer, text) and not (answer := self._answer(question, passages) or ""):
+    def _grounded(self, proposal: Proposal, passages: Sequence[Passage]) -> Proposal:
+        """With an answer, and with quotes in the documents' own words."""
+        question, answer, proposed = proposal
+        vetting.vet_question(question)
+        quotes = _verified(proposed, passages)
+        if not answer or not (proposed or quoting.find(answer, passages[0].text)):
+            answer = self._answer(question, passages) or ""
+        if not answer:
             raise Dropped("the model could not answer it")
-        if not (quotes := [quote for span in quoting.find(answer, text) if (quote := quoting.as_quote(text, span))]):
-            raise Dropped("its answer is not in the document")
-        return answer, [[max(quotes, key=lambda quote: len(stems_of(quote) & stems_of(question)))]]
+        quotes = quotes or [_sentence_with(answer, question, passages[0].text)]
+        vetting.vet_answer(question, answer, quotes)
+        return Proposal(question, answer, tuple(quotes))
+
+    def _joined(self, passages: Sequence[Passage]) -> Proposal:
+        """Without quotes, nothing shows that a model's question needs both passages. One question on each does."""
+        first, second = (self._grounded(self._propose(SINGLE, [passage]), [passage]) for passage in passages)
+        if first.answer == second.answer or first.question == second.question:
+            raise Dropped(_ONE_PASSAGE)
+        return Proposal(
+            f"{first.question} {second.question}", f"{first.answer}; {second.answer}", (*first.quotes, *second.quotes)
+        )
 
     def _rule_out(self, question: str, own: Passage) -> int:
         passages = list({p.key: p for p in (own, *self._library.search(question, SEARCHED))}.values())
@@ -116,8 +122,8 @@ class Writer:
         return len(passages)
 
 
-def _verified(proposed: Sequence[str], passages: Sequence[Passage]) -> list[list[str]]:
-    """By passage. One quote that is not there word for word spoils the case."""
+def _verified(proposed: Sequence[str], passages: Sequence[Passage]) -> list[str]:
+    """One quote that is not there word for word spoils the case."""
     quotes: list[list[str]] = [[] for _ in passages]
     for text in proposed:
         found = [(at, span) for at, passage in enumerate(passages) for span in quoting.find(text, passage.text)]
@@ -129,4 +135,13 @@ def _verified(proposed: Sequence[str], passages: Sequence[Passage]) -> list[list
         if (quote := quoting.as_quote(passages[at].text, span)) is None:
             raise Dropped("its quote is too short to place")
         quotes[at].append(quote)
-    return quotes
+    if proposed and not all(quotes):
+        raise Dropped(_ONE_PASSAGE)
+    return list(dict.fromkeys(quote for own in quotes for quote in own))
+
+
+def _sentence_with(answer: str, question: str, text: str) -> str:
+    """The quote, for a model that gave none."""
+    if not (quotes := [quote for span in quoting.find(answer, text) if (quote := quoting.as_quote(text, span))]):
+        raise Dropped("its answer is not in the document")
+    return max(quotes, key=lambda quote: len(stems_of(quote) & stems_of(question)))
