@@ -48,6 +48,7 @@ def summarise(table: Table, metrics: Sequence[Metric], has_corpus: bool) -> Conf
         unlabelled_traces=table.tallies["unlabelled"],
         versions=versions_of(table),
         skipped_checks=_skipped(table, metrics, overall, has_corpus),
+        estimated_stages=len(table.estimated),
         flaky_cases=_flaky(table),
         outcomes=_outcomes(table),
     )

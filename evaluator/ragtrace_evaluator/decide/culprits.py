@@ -9,6 +9,7 @@ from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.summary import Culprit
 from ragtrace_evaluator.diagnose.blame import UNKNOWN_STAGE, Finding, investigate
 from ragtrace_evaluator.diagnose.changes import Changes, find_changes
+from ragtrace_evaluator.diagnose.reference import ESTIMATED
 from ragtrace_evaluator.diagnose.result import Blame
 from ragtrace_evaluator.diagnose.stages import REQUEST_STAGES, STAGES
 from ragtrace_evaluator.read.text import counted
@@ -65,7 +66,7 @@ def _changes(pairing: Pairing) -> Changes:
 
 def _blame(finding: Finding, failed_at: str, mends: Counter[str]) -> Blame:
     lead, *others = sorted(finding.suspects, key=lambda suspect: -mends[suspect.part])
-    told = [lead.change, finding.story]
+    told = [lead.change, f"{ESTIMATED}, {finding.story}" if finding.is_estimate and finding.story else finding.story]
     for other in others:
         told.append(
             f"also, {other.change}"
@@ -76,7 +77,8 @@ def _blame(finding: Finding, failed_at: str, mends: Counter[str]) -> Blame:
         told.append(f"unsure: {finding.doubt}")
     parts = tuple(other.part for other in others)
     either, both = ((), parts) if finding.jointly else (parts, ())
-    return Blame(lead.stage, lead.part, failed_at, "; ".join(filter(None, told)), either, both, bool(finding.doubt))
+    why = "; ".join(filter(None, told)) + f" ({ESTIMATED})" * (finding.is_estimate and not finding.story)
+    return Blame(lead.stage, lead.part, failed_at, why, either, both, bool(finding.doubt), finding.is_estimate)
 
 
 def _culprits(blames: list[Blame], findings: dict[int, Finding], mends: Counter[str]) -> list[Culprit]:
@@ -86,6 +88,7 @@ def _culprits(blames: list[Blame], findings: dict[int, Finding], mends: Counter[
         own = [blame for blame in blames if blame.part == part]
         stage = Counter(blame.stage for blame in own).most_common(1)[0][0] if own else stage
         culprit = Culprit(part, stage, len(own), mends[part], sum(blame.unsure for blame in own), "")
+        culprit.estimated = sum(blame.estimated for blame in blames if part in (blame.part, *blame.or_undo))
         culprit.text = _sentence(culprit, len(blames), sum(part in blame.and_undo for blame in blames))
         found.append(culprit)
     return sorted(found, key=lambda culprit: (culprit.part == UNKNOWN_STAGE, -culprit.mends, -culprit.cases))
@@ -104,4 +107,6 @@ def _sentence(culprit: Culprit, regressed: int, needed_too: int) -> str:
         text = f"{subject} changed; undoing that would restore the evidence for {culprit.mends:,} {among}"
     else:
         text = f"{subject} changed; {culprit.cases + needed_too:,} {among} need that undone along with another change"
-    return text + f" (unsure of {culprit.unsure:,})" * bool(culprit.unsure)
+    caveats = [f"unsure of {culprit.unsure:,}"] * bool(culprit.unsure)
+    caveats += [f"{culprit.estimated:,} estimated from expected answers"] * bool(culprit.estimated)
+    return text + f" ({'; '.join(caveats)})" * bool(caveats)

@@ -158,6 +158,7 @@ def _check_slices(group: SliceRules, table: Table, pairing: Pairing | None) -> I
 def _must_pass(name: str, position: int, table: Table) -> RuleResult:
     stage = int(table.stages[table.cases == position].min())
     outcome = "passes" if stage == PASS else f"must pass, and fails at {STAGES[stage]}"
+    outcome += " (the stage is estimated)" * any(table.cases[row] == position for row in table.estimated)
     if stage == PASS and np.isinf(table.column("pass_rate")[table.cases == position]).any():
         outcome = "must pass, and could not be checked: its labels are gone, or its trace is empty"
     if stage == PASS and position in table.cases[table.void]:

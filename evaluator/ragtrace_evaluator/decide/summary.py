@@ -90,6 +90,8 @@ class Culprit(Struct):
     """Of `cases`, those that allow another explanation."""
     text: str
     """All of that in a sentence."""
+    estimated: int = 0
+    """The cases in which it is named by an estimate from the expected answer."""
 
 
 class RecallCurve(Struct):
@@ -214,6 +216,8 @@ class ConfigSummary(Struct):
     skipped_checks: list[str]
     flaky_cases: int = 0
     """Golden cases that passed in some of their runs and failed in others."""
+    estimated_stages: int = 0
+    """Of `failed_stages`, the cases whose stage is estimated from the expected answer."""
     judge: JudgeSummary | None = None
     gate: list[RuleResult] = []
     comparison: Comparison | None = None

@@ -76,6 +76,8 @@ class Table:
         self.void: Rows = np.empty(0, dtype=np.intp)
         """The rows whose id labels are void."""
         self.why_void = ""
+        self.estimated: set[int] = set()
+        """The rows whose stage is an estimate."""
         self.blames: dict[int, Blame] = {}
         # A batch in which a metric never applies is not stored, so unlabelled traffic costs no label columns.
         self._parts: dict[str, list[tuple[int, Column | _Same]]] = {}
@@ -97,6 +99,7 @@ class Table:
         self.texts.join(other.texts)
         self.sorting.join(other.sorting)
         self.routes.join(other.routes)
+        self.estimated.update(self.size + row for row in other.estimated)
         self.size += other.size
         self.case += other.case
         self.failed += other.failed
@@ -173,6 +176,7 @@ class Table:
         self.blames[row] = blame
         if blame.stage in STAGES:
             self.stages[row] = STAGES.index(blame.stage)
+            (self.estimated.add if blame.estimated else self.estimated.discard)(row)
 
     def result(self, row: int) -> CaseResult:
         """The row's details, with what a comparison has found since."""

@@ -13,6 +13,8 @@ from ragtrace_evaluator.diagnose.changes import (
 )
 from ragtrace_evaluator.diagnose.route import Listing, Need, Route
 from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES
+from ragtrace_evaluator.diagnose.stand_in import is_clear_loss, with_estimated_needs
+from ragtrace_evaluator.measure.reference import ARRIVED
 from ragtrace_evaluator.read.text import counted, ordinal
 
 UNKNOWN_STAGE = "unknown"
@@ -34,6 +36,8 @@ class Finding(NamedTuple):
     jointly: bool = False
     """All the suspects must be undone. Otherwise any one would do."""
     doubt: str | None = None
+    is_estimate: bool = False
+    """The evidence was followed by the expected answer's words."""
 
 
 def investigate(old: Route, new: Route, failed_at: str, changes: Changes) -> Finding:
@@ -41,6 +45,20 @@ def investigate(old: Route, new: Route, failed_at: str, changes: Changes) -> Fin
     if failed_at in REQUEST_STAGES:
         return Finding([Suspect(failed_at, failed_at, "")])
     old = old.in_ids_of(new)
+    if (wrong_at := new.wrong_at) is None:
+        return _investigate(old, new, failed_at, changes)
+    old, new = with_estimated_needs(old, new)
+    if not new.needs:
+        # Evidence that the baseline lacked as well is not what changed.
+        return _investigate(old, new, wrong_at, changes)
+    if new.reference and (new.reference.share or 0) >= ARRIVED:
+        return _investigate(old, new, wrong_at, changes)._replace(is_estimate=True)
+    finding = _investigate(old, new, "context", changes)
+    doubt = None if is_clear_loss(old, new) else "the context holds less of the expected answer, and may hold enough"
+    return finding._replace(is_estimate=True, doubt=finding.doubt or doubt)
+
+
+def _investigate(old: Route, new: Route, failed_at: str, changes: Changes) -> Finding:
     found = (
         _retrieval_change(old, new, changes),
         _rerank_change(old, new, changes),

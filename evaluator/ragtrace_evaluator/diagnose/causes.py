@@ -33,6 +33,8 @@ CAUSES = {
     "not_found": Cause("retriever", "Retrieve more candidates, or rewrite the query."),
     "never_high": Cause(None, "Keep more chunks after the reranker."),
     "untraced": Cause(None, "Trace retrieval too, to see where the chunk was lost."),
+    "lists_unread": Cause(None, "Trace retrieval, with capture='all' or --corpus, to see where the evidence was lost."),
+    "evidence_unknown": Cause(None, "Read the context beside the expected answer, or label the case with a quote."),
     "other_passage": Cause(
         "generator", "If the cited passage answers the question too, mend the label; else the prompt."
     ),

@@ -12,6 +12,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from ragtrace_evaluator.diagnose.route import Listing, Route
+from ragtrace_evaluator.diagnose.stand_in import with_estimated_needs
 from ragtrace_evaluator.measure.ranking import ranks_in
 
 Versions = Mapping[str, list[str]]
@@ -116,8 +117,8 @@ def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versi
         tried[test] += applies
         differed[test] += applies and differs
 
-    for recorded, new, regressed in pairs:
-        old = recorded.in_ids_of(new)
+    for recorded, candidate, regressed in pairs:
+        old, new = with_estimated_needs(recorded.in_ids_of(candidate), candidate)
         for route, top, context in ((old, old_top, old_context), (new, new_top, new_context)):
             top.see(route.retrieved, route.reranked)
             context.see(route.ranked, route.context)

@@ -23,7 +23,7 @@ def evidence_failure(case: Case, explained: bool) -> Failure | None:
         return _not_retrieved(case, missed[0], found) if explained else Failure("retrieval", "", "")
     context = case.readable(case.context)
     ranked = found if case.reranked is None else reranked
-    places = _places_taken(ranked or [], context)
+    places = places_taken(ranked or [], context)
     for label in absent if reranked is not None else ():
         # No order could have fitted the evidence into a context with fewer places than it takes.
         if (rank := _depth(label, reranked)) == math.inf or rank > places >= _places_needed(case):
@@ -55,7 +55,7 @@ def _places_needed(case: Case) -> int:
     return len(chosen)
 
 
-def _places_taken(ranked: list[str], context: list[str] | None) -> float:
+def places_taken(ranked: list[str], context: list[str] | None) -> float:
     """How far down the ranking the context reached. One that took nothing cannot blame the order."""
     if not context:
         return math.inf

@@ -10,3 +10,5 @@ class Failure(NamedTuple):
     evidence: str
     try_first: str | None = None
     """What the trace itself shows would help, in place of the symptom's general advice."""
+    is_estimate: bool = False
+    """The stage comes from the expected answer's words, and not from a label."""

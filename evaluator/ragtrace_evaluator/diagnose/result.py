@@ -7,6 +7,7 @@ from msgspec import Struct
 from ragtrace_evaluator.diagnose.causes import cause_of, cause_of_change
 from ragtrace_evaluator.diagnose.failure import Failure
 from ragtrace_evaluator.diagnose.outcome import doubt_about
+from ragtrace_evaluator.diagnose.reference import EvidenceEstimate, read_reference, without_reading
 from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES, STAGES
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
 from ragtrace_evaluator.measure.depths import named_lanes
@@ -57,6 +58,8 @@ class Blame(Struct, gc=False, omit_defaults=True):
     """Other changed parts that must be undone too."""
     unsure: bool = False
     """The traces allow another explanation, which `why` names."""
+    estimated: bool = False
+    """The case has no evidence labels, so its evidence was followed by the expected answer's words."""
 
 
 class CaseResult(Struct, gc=False, omit_defaults=True):
@@ -104,6 +107,9 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     """An estimate of whether the evidence arrived, with what the app then did."""
     evidence_basis: str | None = None
     """What told whether it arrived: `labels`, `reference` or `model`."""
+    evidence_estimate: EvidenceEstimate | None = None
+    """For a wrong or refused answer whose only label is the expected answer."""
+    stage_is_estimated: bool = False
 
     @property
     def name(self) -> str:
@@ -146,12 +152,17 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
         result.labelled, result.question = True, trace.question or golden.question
         result.expected_answer, result.difficulty = golden.expected_answer, golden.difficulty
         result.metadata, result.labels = golden.metadata, _found_labels(case) if case.labels else []
+    if reading := read_reference(case):
+        result.evidence_estimate = reading.estimate
     if failure is not None:
-        result.evidence = failure.evidence
+        result.evidence, result.stage_is_estimated = failure.evidence, failure.is_estimate
         result.root_cause, result.try_first = cause_of(failure, case)
     elif case.label_problems:
         result.evidence = f"the label {case.label_problems[0]} is gone from the corpus or stale, and was not scored"
         result.root_cause = "golden_label_issue"
+    elif reading:
+        result.evidence = "; ".join(filter(None, [doubt_about(case), reading.told]))
+        result.root_cause, result.try_first = cause_of(Failure("pass", reading.symptom or "incorrect", ""), case)
     else:
         result.evidence = doubt_about(case)
     return result
@@ -163,10 +174,15 @@ def explain_regression(result: CaseResult, blame: Blame) -> None:
     if blame.failed_at in REQUEST_STAGES:
         return
     symptom = "it refused, and the baseline answered" if result.first_failed_stage == "pass" else result.evidence
-    if blame.part != "generator" or result.first_failed_stage == "pass":
+    if result.evidence_estimate is not None and symptom:
+        symptom = without_reading(symptom)
+    if blame.part != "generator" or result.first_failed_stage == "pass" or result.stage_is_estimated:
         result.root_cause, result.try_first = cause_of_change(blame.part)
     result.first_failed_stage = blame.stage if blame.stage in STAGES else blame.failed_at
-    result.evidence = blame.why if blame.failed_at in EVIDENCE_STAGES else f"{symptom}; {blame.why}"
+    is_told = blame.failed_at in EVIDENCE_STAGES and not result.stage_is_estimated
+    result.evidence = blame.why if is_told else f"{symptom}; {blame.why}"
+    if blame.stage in STAGES:
+        result.stage_is_estimated = blame.estimated
 
 
 def tags_of(case: Case) -> tuple[str, ...]:

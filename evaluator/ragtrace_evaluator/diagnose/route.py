@@ -6,7 +6,9 @@ import zlib
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.diagnose.reference import FOLLOWS_FROM_EVIDENCE, went_wrong
+from ragtrace_evaluator.diagnose.stages import checked_failure
+from ragtrace_evaluator.measure.case import Case, ReferenceSupport
 from ragtrace_evaluator.measure.depths import named_lanes
 from ragtrace_evaluator.measure.label import ranks_of
 from ragtrace_evaluator.measure.ranking import ranks_in
@@ -56,6 +58,10 @@ class Route(Struct, gc=False, array_like=True):
     """A checksum."""
     texts: dict[str, int]
     """A checksum for each chunk that has its text and no hash of it."""
+    reference: ReferenceSupport | None = None
+    """For a case whose only label is its expected answer."""
+    wrong_at: str | None = None
+    """Where such a case fails by its answer alone, if missing evidence would explain that."""
 
     @property
     def ranked(self) -> Listing | None:
@@ -130,6 +136,10 @@ def route_of(case: Case) -> Route:
     if case.expected == "answer":
         ranks = [ranks_of(found.ids if found else None) for found in (route.retrieved, route.reranked, route.context)]
         route.needs = [Need(str(label), *map(label.depth, ranks)) for label in case.required]
+    if case.reference is not None and not (case.relevant or case.failed or case.label_problems):
+        route.reference = case.reference
+        failure = checked_failure(case, explained=False) if went_wrong(case) else None
+        route.wrong_at = failure.stage if failure and failure.symptom in FOLLOWS_FROM_EVIDENCE else None
     if not case.refused and route.last:
         supporting = [claim.evidence_id for claim in case.claims or () if claim.verdict == "supported"]
         route.used = [name for name in dict.fromkeys(case.citations or supporting) if name and name in route.last.ids]

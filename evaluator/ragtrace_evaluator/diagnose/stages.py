@@ -2,6 +2,7 @@
 
 from ragtrace_evaluator.diagnose.evidence import evidence_failure
 from ragtrace_evaluator.diagnose.failure import Failure
+from ragtrace_evaluator.diagnose.reference import traced_back
 from ragtrace_evaluator.measure.admissibility import LEAKS
 from ragtrace_evaluator.measure.answer import point_status
 from ragtrace_evaluator.measure.behavior import behavior_score
@@ -37,6 +38,12 @@ _EXPOSED = {
 
 def first_failure(case: Case, explained: bool = True) -> Failure | None:
     """Without `explained`, only the stage is sure to be filled in, which is quicker."""
+    failure = checked_failure(case, explained)
+    return failure if failure is None or case.reference is None else traced_back(case, failure)
+
+
+def checked_failure(case: Case, explained: bool = True) -> Failure | None:
+    """The same, with no estimate of where the evidence went."""
     return (
         _request(case)
         or evidence_failure(case, explained)

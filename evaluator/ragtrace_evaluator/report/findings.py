@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 
 from ragtrace_evaluator.decide.evaluation import ScoredConfig
 from ragtrace_evaluator.decide.summary import Comparison, ConfigSummary, Summary
+from ragtrace_evaluator.diagnose.reference import without_reading
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.read.text import counted, shortened
 from ragtrace_evaluator.report import views
@@ -79,7 +80,9 @@ def causes(summary: ConfigSummary) -> list[str]:
 
 def verdict_on(case: CaseResult) -> str:
     """The stage of a failed case, and the outcome of any other."""
-    return case.first_failed_stage if case.outcome == "failed" else case.outcome or "unchecked"
+    if case.outcome != "failed":
+        return case.outcome or "unchecked"
+    return case.first_failed_stage + " (estimated)" * case.stage_is_estimated
 
 
 def outcome_of(case: CaseResult) -> str:
@@ -90,7 +93,8 @@ def evidence_on(case: CaseResult) -> str:
     """For a flagged case, with the claim that is in doubt."""
     doubted = [claim.text for claim in case.claims or () if claim.verdict in ("unsupported", "contradicted")]
     if case.outcome == "flagged" and doubted and doubted[0]:
-        return f"{case.evidence}: {shortened(doubted[0], 120)}"
+        doubt = without_reading(case.evidence or "")
+        return f"{doubt}: {shortened(doubted[0], 120)}{(case.evidence or '').removeprefix(doubt)}"
     return case.evidence or (UNCHECKED if case.outcome == "unchecked" else "")
 
 

@@ -95,7 +95,7 @@ def _config(scored: ScoredConfig, baseline: ConfigSummary | None) -> Iterator[st
 
 def _findings(summary: ConfigSummary) -> Iterator[str]:
     counts = "; ".join(filter(None, (views.case_counts(summary), findings.outcome_counts([summary]))))
-    failed = f" First failed stage: {views.stage_counts(summary.failed_stages)}." if summary.failed_stages else ""
+    failed = f" First failed stage: {views.failed_stages(summary)}." if summary.failed_stages else ""
     yield markdown(f"{counts}.{failed}")
     if comparison := summary.comparison:
         yield "### What changed"

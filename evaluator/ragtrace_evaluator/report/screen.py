@@ -166,7 +166,7 @@ def _config_parts(scored: ScoredConfig, overall: Summary, named: Collection[str]
     if comparison and comparison.versions_changed:
         yield _Part("version", [_line("Changed ", "; ".join(findings.version_changes(comparison)))])
     if summary.failed_stages:
-        yield _Part("stage", [_line("First failed stage: ", views.stage_counts(summary.failed_stages))])
+        yield _Part("stage", [_line("First failed stage: ", views.failed_stages(summary))])
     if found := summary.evidence_groups:
         # All or nothing: some of the groups would read as all of them.
         *heading, last = group_lines(found)

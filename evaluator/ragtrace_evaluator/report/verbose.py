@@ -72,7 +72,7 @@ def _findings(summary: ConfigSummary) -> Iterator[str]:
         if comparison.outputs:
             yield f"Overlap with the baseline: {views.overlaps(comparison.outputs)}"
     if summary.failed_stages:
-        yield f"First failed stage: {views.stage_counts(summary.failed_stages)}"
+        yield f"First failed stage: {views.failed_stages(summary)}"
 
 
 def _show_metrics(

@@ -108,6 +108,11 @@ def signed(metric: Metric, delta: float) -> str:
     return size if size == formatted(metric, 0) else ("+" if delta > 0 else "-") + size
 
 
+def failed_stages(summary: ConfigSummary) -> str:
+    estimated = f" ({summary.estimated_stages:,} estimated from expected answers)" * bool(summary.estimated_stages)
+    return stage_counts(summary.failed_stages) + estimated
+
+
 def stage_counts(stages: dict[str, int]) -> str:
     return ", ".join(f"{stage} {count:,}" for stage, count in sorted(stages.items(), key=lambda item: -item[1]))
 

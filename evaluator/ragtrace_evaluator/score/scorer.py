@@ -226,9 +226,11 @@ class Scorer:
             sufficiency.apply(cases, table.tallies)
             table.sorting.add(cases, sufficiency.threshold)
         failures = [first_failure(case, self._plan.keep_details) for case in cases]
-        for case, failure in zip(cases, failures, strict=True):
+        for row, (case, failure) in enumerate(zip(cases, failures, strict=True), len(table.case)):
             if failure is not None:
                 case.stage = failure.stage
+                if failure.is_estimate:
+                    table.estimated.add(row)
         table.stage.extend([_STAGE_NUMBERS[case.stage] for case in cases])
         table.depths.add(cases, len(table.case))
         table.outcome.extend(map(outcome_of, cases))

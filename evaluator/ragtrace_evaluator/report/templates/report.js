@@ -7,7 +7,8 @@ const el = (tag, className, ...children) => {
   return node;
 };
 const pill = (text, tone) => el("span", `pill ${tone ?? text}`, text);
-const stagePill = (item) => pill(item.outcome === "failed" ? item.first_failed_stage : item.outcome, item.outcome);
+const stagePill = (item) => pill(
+  item.outcome === "failed" ? item.first_failed_stage + (item.stage_is_estimated ? " (estimated)" : "") : item.outcome, item.outcome);
 const folded = (text) => text.toLowerCase().normalize("NFD").replace(/[\u0300-\u036f]/g, "").replace(/đ/g, "d");
 const slicesOf = (item) => [...(item.tags ?? []), item.difficulty].filter(Boolean);
 const FIRST_PAGE = 12, PAGE = 40;
