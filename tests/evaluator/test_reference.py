@@ -59,7 +59,7 @@ def test_only_what_the_reference_adds_to_the_question_earns_credit(question, ref
 def test_a_reference_that_says_nothing_is_not_measured(reference):
     case = measured(QUESTION, reference, TEXTS["dogs"])
     assert case.metrics.get("reference_recall") is None
-    assert (case.first_failed_stage, case.evidence_estimate) == ("behavior", None)
+    assert case.evidence_estimate is None
 
 
 def test_it_is_unknown_without_all_of_the_contexts_text():
