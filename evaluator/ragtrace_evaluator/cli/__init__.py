@@ -2,7 +2,7 @@
 
 import click
 
-from ragtrace_evaluator.cli import draft, golden, judges, replay, score, spans, traffic
+from ragtrace_evaluator.cli import draft, golden, judges, replay, score, spans, traffic, ui
 from ragtrace_evaluator.cli.base import Group
 
 
@@ -17,7 +17,7 @@ def main() -> None:
     """
 
 
-main.add_section("Score a change", score.demo, score.score, score.show, score.metrics)
+main.add_section("Score a change", score.demo, score.score, score.show, ui.ui, score.metrics)
 main.add_section("Run a candidate", replay.replay, replay.shadow)
 main.add_section("Build a golden set", draft.draft, golden.check, traffic.promote)
 main.add_section("Watch and tune", traffic.monitor, traffic.sweep, judges.calibrate)

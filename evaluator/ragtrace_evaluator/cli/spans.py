@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ragtrace_evaluator.cli.base import PATH, config_option, warn
-from ragtrace_evaluator.errors import InputError, require
+from ragtrace_evaluator.errors import InputError
 
 if TYPE_CHECKING:
     from ragtrace_exporters.flatten import Flattener
@@ -105,8 +105,6 @@ def collect(
       ragtrace collect --out traces/
       OTEL_EXPORTER_OTLP_ENDPOINT=http://127.0.0.1:4318 node app.js
     """
-    for module in ("starlette", "uvicorn"):
-        require(module, "collect", "ragtrace collect")
     from ragtrace_evaluator.collect.server import serve
     from ragtrace_evaluator.collect.waiting import WaitingRoom
     from ragtrace_exporters.contract import Feedback

@@ -3,22 +3,19 @@
 import asyncio
 import contextlib
 import hmac
-import signal
-import socket
 import time
 import zlib
 from collections.abc import AsyncIterator, Callable
 
 import orjson
-import uvicorn
 from google.rpc.status_pb2 import Status  # type: ignore[import-untyped]
 from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from ragtrace_evaluator.collect.listening import listen
 from ragtrace_evaluator.collect.waiting import WaitingRoom
-from ragtrace_evaluator.errors import InputError
 from ragtrace_exporters.otlp.decode import BadOtlp, from_json, from_protobuf
 
 _PROTOBUF, _JSON = "application/x-protobuf", "application/json"
@@ -36,17 +33,7 @@ def serve(
 ) -> None:
     """Run until SIGTERM or Ctrl-C, then write out everything that is waiting."""
     try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except (OSError, OverflowError) as error:
-        raise InputError(f"cannot listen on {host}:{port}: {error}; choose another --host or --port") from None
-    config = uvicorn.Config(_app(room, token, max_body), log_level="warning", timeout_graceful_shutdown=5)
-    server = uvicorn.Server(config)
-    # uvicorn raises the signal again once it has shut down. Handling it here makes that a clean exit.
-    for stop in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(stop, server.handle_exit)
-    ready(f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
-    try:
-        server.run([listener])
+        listen(_app(room, token, max_body), host, port, ready)
     finally:
         room.release(time.monotonic(), everything=True)
 

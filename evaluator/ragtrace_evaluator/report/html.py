@@ -61,30 +61,38 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
     file.write(render("report.html", "report.js", summary=evaluation.summary, configs=configs, cost=DECLARED[_COST]))
 
 
-def render(template: str, script_name: str | None, **values: object) -> str:
-    """A page with its style and script inside it. The policy lets no other script run, and nothing be fetched."""
-    folder = files(__package__) / "templates"
-    script = (folder / script_name).read_text(encoding="utf-8") if script_name else ""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(str(__package__)),
+def environment(*more: jinja2.BaseLoader, longest: int = 1_000_000) -> jinja2.Environment:
+    """The reports' templates, after any others. Every value is escaped, and cut at `longest` characters."""
+    return jinja2.Environment(
+        loader=jinja2.ChoiceLoader([*more, jinja2.PackageLoader(str(__package__))]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        finalize=lambda value: printable(shortened(value, 600)) if type(value) is str else value,
+        finalize=lambda value: printable(shortened(value, longest)) if type(value) is str else value,
     )
-    return environment.get_template(template).render(
-        style=Markup((folder / "style.css").read_text(encoding="utf-8")),
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        views=views,
-        standings=standings,
-        tradeoff=tradeoff.plot,
-        findings=findings,
-        groups=groups,
-        what_if=what_if,
-        formatted=formatted,
-        **values,
+
+
+def render(template: str, script_name: str | None, **values: object) -> str:
+    """A page with its style and script inside it. The policy lets no other script run, and nothing be fetched."""
+    folder = files(__package__) / "templates"
+    script = (folder / script_name).read_text(encoding="utf-8") if script_name else ""
+    return (
+        environment(longest=600)
+        .get_template(template)
+        .render(
+            style=Markup((folder / "style.css").read_text(encoding="utf-8")),
+            script=Markup(script),
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            views=views,
+            standings=standings,
+            tradeoff=tradeoff.plot,
+            findings=findings,
+            groups=groups,
+            what_if=what_if,
+            formatted=formatted,
+            **values,
+        )
     )
 
 

@@ -1,0 +1,46 @@
+"""ui."""
+
+import threading
+from typing import Any
+from urllib.parse import quote
+
+import click
+
+from ragtrace_evaluator.cli.base import PATH, Bar
+from ragtrace_evaluator.cli.options import calibration_option, case_options, golden_option, judge_options
+
+
+@click.command()
+@click.argument("traces", nargs=-1, type=PATH)
+@golden_option
+@click.option("--port", type=int, default=4747, show_default=True, help="0 picks a free one.")
+@click.option("--host", default="127.0.0.1", show_default=True, help="Any but loopback needs --token.")
+@click.option("--token", envvar="RAGTRACE_UI_TOKEN", show_envvar=True, help="The secret that visitors need.")
+@click.option("--no-open", is_flag=True, help="Do not open the browser.")
+@case_options
+@calibration_option
+@judge_options
+def ui(
+    traces: tuple[str, ...], host: str, port: int, token: str | None, no_open: bool, bar: Bar, **options: Any
+) -> None:
+    """Read requests, label them, and follow runs, in the browser.
+
+    TRACES are files, folders or globs, and traces/ by default. New requests show as they are written.
+
+    \b
+    Example:
+      ragtrace ui traces/ --golden golden.jsonl
+    """
+    import webbrowser
+
+    from ragtrace_evaluator.score.options import Options
+    from ragtrace_evaluator.ui.app import serve
+    from ragtrace_evaluator.ui.workbench import Workbench
+
+    def ready(address: str) -> None:
+        address += f"/?token={quote(token, safe='')}" if token else "/"
+        click.echo(f"The workbench is at {address}")
+        if not no_open:
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+
+    serve(Workbench(traces or ["traces"], Options(**options)), host, port, token, ready)

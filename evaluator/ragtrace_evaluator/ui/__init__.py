@@ -1,0 +1,1 @@
+"""The local workbench: read requests, label them, and follow runs."""
