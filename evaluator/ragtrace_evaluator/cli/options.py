@@ -168,7 +168,7 @@ _JUDGE_OPTIONS = together(
         default="local",
         show_default=True,
         metavar="SPEC",
-        help="none, local, nli:MODEL, openai:MODEL, bedrock:MODEL or module:name.",
+        help="none, local, nli:MODEL, lettucedetect:MODEL, openai:MODEL, bedrock:MODEL or module:name.",
     ),
     provider_options,
 )

@@ -39,6 +39,8 @@ def warnings_about(table: Table, golden: GoldenSet | None) -> Iterator[str]:
     yield from warnings_about_labels(table)
     if tallies["judge_failed"]:
         yield f"the judge failed on {counted(tallies['judge_failed'], 'case')}, such as: {examples['judge_failed']}"
+    for key in sorted(key for key in tallies if key.startswith("judge_caveat:")):
+        yield f"in {counted(tallies[key], 'case')}, {key.partition(':')[2]}"
     if tallies["cancelled"]:
         yield f"{counted(tallies['cancelled'], 'request')} cancelled; those fail their case, and are not in error_rate"
     if tallies["warned"]:

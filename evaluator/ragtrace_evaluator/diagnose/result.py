@@ -141,7 +141,7 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
         violations=case.violations[:_TOP],
         label_problems=case.label_problems,
         latency_ms=trace.latency_ms,
-        warnings=trace.warnings,
+        warnings=[*(trace.warnings or ()), case.judge_caveat] if case.judge_caveat else trace.warnings,
         user_context=trace.user_context,
         altered=trace.altered,
         feedback=trace.feedback,

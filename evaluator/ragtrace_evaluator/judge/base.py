@@ -41,6 +41,10 @@ class Judgement(Struct):
     error: str | None = None
     """Why the judge failed. A failure is counted, and never becomes a score."""
     raw: str | None = None
+    not_evaluable: str | None = None
+    """Why this answer cannot be held against its context, though nothing failed."""
+    caveat: str | None = None
+    """Why to trust this judgement less. It is shown with the case, and counted in the run's warnings."""
 
 
 class Traits(Struct, frozen=True):

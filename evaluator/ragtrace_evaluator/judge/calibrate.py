@@ -82,7 +82,8 @@ def calibrate(labels: Location, judge: Judge | Rater, metric: str | None, readin
     if len(scored) < _FEWEST:
         needs = "reference answers" if target == "answer_correctness" else "contexts"
         needs += " and one of questions" if target == SUFFICIENCY else ""
-        reason = next((found.error for found in judgements if found.error), f"it needs a column of {needs}")
+        reasons = (found.error or found.not_evaluable for found in judgements)
+        reason = next(filter(None, reasons), f"it needs a column of {needs}")
         raise InputError(f"{labels}: the judge gave no {target}: {reason}")
 
     positive = [row.good == (target != "hallucination_risk") for row, _ in scored]

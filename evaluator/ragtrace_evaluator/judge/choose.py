@@ -1,5 +1,6 @@
 """From `--judge` to a judge."""
 
+from pathlib import PurePath
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError, nearest
@@ -8,7 +9,7 @@ from ragtrace_evaluator.judge.sufficiency import Rater
 from ragtrace_evaluator.read.sources import Location
 
 _HOSTED = ("openai", "bedrock")
-_KINDS = ("none", "local", "nli", *_HOSTED)
+_KINDS = ("none", "local", "nli", "lettucedetect", *_HOSTED)
 
 
 def is_hosted(spec: str) -> bool:
@@ -25,8 +26,14 @@ def choose_rater(relevance: Location | None, judge: Judge | None) -> Rater | Non
     return Relevance(str(relevance))
 
 
+def _is_minicheck(model: str) -> bool:
+    """By its own name, and not by the folders above it. The hub's cache keeps a model in NAME/snapshots/COMMIT."""
+    *_, name = PurePath(model.partition("/snapshots/")[0]).parts or [""]
+    return "minicheck" in name.lower()
+
+
 def make_judge(spec: str, **options: Any) -> Judge | None:
-    """`none`, `local`, `nli:MODEL`, `openai:MODEL`, `bedrock:MODEL`, or `module:name` for a judge of your own.
+    """`none`, `local`, `nli:MODEL`, `lettucedetect:MODEL`, `openai:MODEL`, `bedrock:MODEL`, or your `module:name`.
 
     The options are for `openai` and `bedrock`: base_url, region, api_key_env, params, concurrency, timeout,
     cache, price, budget_usd, dry_run and progress.
@@ -42,6 +49,14 @@ def make_judge(spec: str, **options: Any) -> Judge | None:
         from ragtrace_evaluator.judge.local import LocalJudge
 
         return LocalJudge()
+    if kind == "lettucedetect" and model:
+        from ragtrace_evaluator.judge.lettuce import LettuceJudge
+
+        return LettuceJudge(model)
+    if kind == "nli" and _is_minicheck(model):
+        from ragtrace_evaluator.judge.minicheck import MiniCheckJudge
+
+        return MiniCheckJudge(model)
     if kind == "nli" and model:
         from ragtrace_evaluator.judge.nli import NliJudge
 
@@ -49,7 +64,8 @@ def make_judge(spec: str, **options: Any) -> Judge | None:
     if kind in _KINDS or not model or not model.isidentifier():
         hint = nearest(kind, set(_KINDS) - {kind})
         raise InputError(
-            f"--judge {spec}: use none, local, nli:MODEL, openai:MODEL, bedrock:MODEL or module:name{hint}"
+            f"--judge {spec}: use none, local, nli:MODEL, lettucedetect:MODEL, "
+            f"openai:MODEL, bedrock:MODEL or module:name{hint}"
         )
     from ragtrace_evaluator.read.user_code import load_attribute
 

@@ -40,7 +40,14 @@ class Judging:
                 examples.setdefault("judge_failed", fault)
             else:
                 self._take(case, judgement)
-            tallies["judge_failed" if fault else "judge_scored"] += 1
+                if judgement.caveat:
+                    case.judge_caveat = judgement.caveat
+                    tallies[f"judge_caveat:{judgement.caveat}"] += 1
+                if judgement.not_evaluable:
+                    case.not_judged = judgement.not_evaluable
+                    tallies[f"not_evaluable:{judgement.not_evaluable}"] += 1
+            if fault or judgement.scores or not judgement.not_evaluable:
+                tallies["judge_failed" if fault else "judge_scored"] += 1
 
     def _prepare(self, case: Case, tallies: Counter[str]) -> JudgeInput | None:
         trace = case.trace
@@ -118,7 +125,7 @@ def whole_context(case: Case) -> tuple[dict[str, str] | None, str | None]:
 
 
 def _fault(judgement: Judgement, item: JudgeInput) -> str | None:
-    if judgement.claims is None and not judgement.scores and item.context is not None:
+    if judgement.claims is None and not judgement.scores and item.context is not None and not judgement.not_evaluable:
         return "it gave no verdict and no score"
     return next(
         (f"{name} is {value}, outside 0 to 1" for name, value in judgement.scores.items() if not 0 <= value <= 1), None

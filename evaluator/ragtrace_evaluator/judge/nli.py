@@ -22,6 +22,9 @@ _BATCH = 8
 _MODEL_SHARE = 0.2
 _SUREST = 4.0
 
+MINICHECK_LABELS = (3, 209)
+"""The first token of MiniCheck's reply for an unsupported claim, and for a supported one."""
+
 Pair = tuple[str, str]
 
 
@@ -50,7 +53,7 @@ class NliJudge(Judge):
             try:
                 doubts.update(zip(batch, self._model.doubts(batch), strict=True))
             except Exception as error:
-                failures.update(dict.fromkeys(batch, _one_line(error)))
+                failures.update(dict.fromkeys(batch, one_line(error)))
 
         judgements = []
         for item, each in zip(items, prepared, strict=True):
@@ -72,7 +75,7 @@ class NliJudge(Judge):
             examined = None if too_long(item) else examine(item)
             return self.local.judge(item) if examined is None else (examined, entailment_pairs(examined))
         except Exception as error:
-            return Judgement(error=_one_line(error))
+            return Judgement(error=one_line(error))
 
 
 def entailment_pairs(examined: Examination) -> list[Pair | None]:
@@ -131,19 +134,33 @@ class Entailment:
             self._network = getattr(transformers, kind).from_pretrained(name, trust_remote_code=False).eval()
         except Exception as error:
             raise InputError(
-                f"cannot load the model {name!r} ({_one_line(error)}); "
+                f"cannot load the model {name!r} ({one_line(error)}); "
                 "name an entailment model or its folder, as in nli:google/flan-t5-base"
             ) from None
         if self._torch.cuda.is_available():
             self._network.to("cuda")
+        if self._entailed is None and self._answers_as_minicheck():
+            raise InputError(
+                f"the model {name!r} does not answer yes or no; if it is MiniCheck, put minicheck in its folder's name"
+            )
+
+    def _answers_as_minicheck(self) -> bool:
+        """Its configuration is that of any Flan-T5, so only its replies give a renamed copy away."""
+        with self._torch.inference_mode():
+            replies = self._replies([("The door is red.", f"The door is {colour}.") for colour in ("red", "blue")])
+        return set(replies.argmax(1).tolist()) <= set(MINICHECK_LABELS)
+
+    def _replies(self, pairs: Sequence[Pair]) -> Any:
+        """The logits of each reply's first token."""
+        inputs = self._encoded([_PROMPT.format(*pair) for pair in pairs])
+        start = self._torch.full_like(inputs["input_ids"][:, :1], self._network.config.decoder_start_token_id)
+        return self._network(**inputs, decoder_input_ids=start, use_cache=False).logits[:, 0]
 
     def doubts(self, pairs: Sequence[Pair]) -> list[float]:
         """The log-odds that each hypothesis does not follow from its premise."""
         with self._torch.inference_mode():
             if self._entailed is None:
-                inputs = self._encoded([_PROMPT.format(*pair) for pair in pairs])
-                start = self._torch.full_like(inputs["input_ids"][:, :1], self._network.config.decoder_start_token_id)
-                logits = self._network(**inputs, decoder_input_ids=start, use_cache=False).logits[:, 0]
+                logits = self._replies(pairs)
                 yes, no = self._first_tokens("yes", "Yes"), self._first_tokens("no", "No")
             else:
                 logits = self._network(**self._encoded(*map(list, zip(*pairs, strict=True)))).logits
@@ -161,5 +178,5 @@ class Entailment:
         return sorted({self._tokenizer.encode(word, add_special_tokens=False)[0] for word in words})
 
 
-def _one_line(error: Exception) -> str:
+def one_line(error: Exception) -> str:
     return shortened(f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}", 160)

@@ -112,6 +112,7 @@ class Case(Struct, gc=False):
     scores: Mapping[str, float] = {}
     """What a judge gave, by metric."""
     not_judged: str | None = None
+    judge_caveat: str | None = None
     binding: Mapping[str, float] = {}
     """The stages that a judge may fail, each with its threshold."""
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.measure import refusal_wordings as abroad
 from ragtrace_evaluator.read.text import unaccented
 from ragtrace_exporters.contract import BEHAVIORS, Behavior
 
@@ -66,13 +67,17 @@ def _compiled(pattern: str) -> re.Pattern[str]:
 
 @cache
 def _rules() -> dict[Behavior, re.Pattern[str]]:
-    return {behavior: _compiled(pattern) for behavior, pattern in _PATTERNS.items()}
+    return {
+        behavior: _compiled(f"{pattern} | {abroad.WORDINGS[behavior].strip()}")
+        for behavior, pattern in _PATTERNS.items()
+    }
 
 
 # Every pattern holds one of these words, once its text is simplified as below, or else a Chinese character or "n't".
 # Looking for them is far cheaper than matching.
 _SIGNS = frozenset(
     b"no not cannot unable unanswerable unknown insufficient denied scope escalated i we khong kh_ng kho_ng chuyen chuy_n chuye__n".split()
+    + abroad.SIGNS.split()
 )
 # By a character's first byte in UTF-8: "Don't" is "don t", "không" is "kh_ng", and Chinese is "###".
 _MARKS = dict.fromkeys((*range(0xC3, 0xCE), 0xE1), ord("_")) | dict.fromkeys(range(0xE4, 0xEA), ord("#"))
@@ -82,13 +87,14 @@ _SENTENCE_END = re.compile(r"[.!?]\s+|[。！？\n]+")
 _LEAD_IN = re.compile(
     rf"sorry|apolog|unfortunately|thank|(?:good|great) question|^\W*(?:hi|hello)\b|\bi (?:have )?(?:searched|looked|checked)"
     rf"|\bthe (?:\w+ )?{_SOURCES}(?: \w+)? (?:only|discuss|describe|cover|focus|talk)|xin loi|rat tiec|cam on|xin chao"
-    r"|抱歉|对不起|對不起|您好|谢谢"
+    rf"|抱歉|对不起|對不起|您好|谢谢|{abroad.LEAD_IN}"
 )
-_STATEMENT = re.compile(r"\b(?:is|are|was|were|has|gets?|earns?|costs?|takes?)\b.* \$?\d")
+_STATEMENT = re.compile(rf"\b(?:is|are|was|were|has|gets?|earns?|costs?|takes?|{abroad.STATES})\b.* \$?\d")
 _ADVICE = re.compile(
-    rf"\b(?:i|my|please|contact|call|phone|try|ask|check|see|visit|if|only|not|no|available|open|hotline|support|reference|ticket|code|{_SOURCES})\b"
+    rf"\b(?:i|my|please|contact|call|phone|try|ask|check|see|visit|if|only|not|no|available|open|hotline|support|reference|ticket|code|{abroad.ADVICE}|{_SOURCES})\b"
 )
-_TURN = re.compile(r"[,;] (?:but|however|though|although|nhung|tuy nhien)\b|[，；]但")
+_TURN = re.compile(rf"[,;] (?:but|however|though|although|nhung|tuy nhien|{abroad.TURN})\b|[，；]但")
+_AFTER_HEDGE = re.compile(rf"[,;] (?:{abroad.TURN})\b(?!.*\b(?:{abroad.OFFER})\b)")
 
 
 class RefusalReader:
@@ -131,6 +137,8 @@ def _states_a_figure(sentence: str) -> bool:
 
 
 def _behavior_of(sentence: str) -> Behavior | None:
+    if (hedge := _AFTER_HEDGE.search(sentence)) and _behavior_of(sentence[: hedge.start()]) == "abstain":
+        return "escalate" if _rules()["escalate"].search(sentence) else None
     first, *_ = _TURN.split(sentence, 1)
     clause = sentence if _LEAD_IN.search(first) else first
     return next((behavior for behavior, rule in _rules().items() if rule.search(clause.strip())), None)

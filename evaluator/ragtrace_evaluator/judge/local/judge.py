@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement, Traits
 from ragtrace_evaluator.judge.claims import split_claims
+from ragtrace_evaluator.judge.language import within_language
 from ragtrace_evaluator.judge.local.citations import borne_out, cited_chunks
 from ragtrace_evaluator.judge.local.correctness import answer_correctness
 from ragtrace_evaluator.judge.local.evidence import Context
@@ -84,12 +85,12 @@ def judgement_from(item: JudgeInput, examined: Examination | None, risks: list[f
             item.standalone_question or item.question, item.answer, item.expected_answers
         )
     if examined is None:
-        return Judgement(scores=scores)
+        return within_language(item, Judgement(scores=scores))
     risks = [round(risk, 4) for risk in risks]
     if risks:
         scores["hallucination_risk"] = max(risks)
     found = zip(examined.statements, examined.readings, risks, strict=True)
-    return Judgement([_checked(*each, examined.context) for each in found], scores)
+    return within_language(item, Judgement([_checked(*each, examined.context) for each in found], scores))
 
 
 def _checked(statement: Statement, reading: ClaimFeatures, risk: float, context: Context) -> CheckedClaim:
