@@ -32,8 +32,8 @@ def lettuce(tmp_path_factory):
     """A ModernBERT whose weights are set so that it marks the word "zebra", and no other."""
     pytest.importorskip("lettucedetect")
     folder = tmp_path_factory.mktemp("lettuce")
-    ids = dict(pad_token_id=0, eos_token_id=1, bos_token_id=3, cls_token_id=3, sep_token_id=4)
-    sizes = dict(hidden_size=8, intermediate_size=8, num_hidden_layers=2, num_attention_heads=2)
+    ids = {"pad_token_id": 0, "eos_token_id": 1, "bos_token_id": 3, "cls_token_id": 3, "sep_token_id": 4}
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
     config = transformers.ModernBertConfig(vocab_size=len(WORDS), max_position_embeddings=200, **ids, **sizes)
     model = transformers.ModernBertForTokenClassification(config)
     with torch.no_grad():
@@ -92,7 +92,7 @@ def minicheck(tmp_path_factory):
     save_tokenizer(folder, "$A </s>", "$A </s> $B </s>")
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
     torch.manual_seed(0)
-    sizes = dict(d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2, dropout_rate=0)
+    sizes = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 1, "num_heads": 2, "dropout_rate": 0}
     model = transformers.T5ForConditionalGeneration(
         transformers.T5Config(vocab_size=256, decoder_start_token_id=0, **sizes)
     )
