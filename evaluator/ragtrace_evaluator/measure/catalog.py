@@ -12,7 +12,6 @@ from ragtrace_evaluator.measure import (  # noqa: F401
     judge_scores,
     operations,
     ranking,
-    reference,
 )
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
 

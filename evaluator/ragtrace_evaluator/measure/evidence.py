@@ -44,6 +44,17 @@ def context_recall(case: Case) -> float | None:
 
 
 @metric(
+    "Share of the expected answer that the context supports, estimated from their words.",
+    inputs="expected_answer; context text",
+    layer="evidence",
+)
+def reference_recall(case: Case) -> float | None:
+    if case.reference is None:
+        return None
+    return UNKNOWN if case.reference.share is None else case.reference.share
+
+
+@metric(
     "Share of the context that holds required evidence.",
     inputs="chunk, document or quote labels; context_chunks",
     layer="evidence",
