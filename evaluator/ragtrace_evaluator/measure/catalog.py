@@ -44,7 +44,9 @@ def resolve(name: str, place: str) -> Metric:
 
 
 def defaults() -> list[Metric]:
-    chosen = [*ranking.DEFAULTS, *DECLARED.values(), *operations.DEFAULTS]
+    # By file, or the order would depend on which module happened to be imported first.
+    declared = sorted(DECLARED.values(), key=lambda item: "" if item.layer == "custom" else item.measure.__module__)
+    chosen = [*ranking.DEFAULTS, *declared, *operations.DEFAULTS]
     return sorted(chosen, key=lambda item: LAYERS.index(item.layer))
 
 
