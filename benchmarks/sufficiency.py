@@ -55,6 +55,18 @@ def xquad(data: Path, each: int, top: int = 3) -> Sample:
     return [item for kind in (hits, misses) for item in random.Random(0).sample(kind, min(each, len(kind)))]
 
 
+def long_chunks(data: Path, each: int) -> Sample:
+    """One chunk of three paragraphs of the question's article: with its own paragraph in the middle, and without."""
+    articles, draw, sample = json.loads((data / "xquad" / "xquad.en.json").read_bytes())["data"], random.Random(1), []
+    for article in articles[:each]:
+        own, *others = draw.sample(article["paragraphs"], 4)
+        question = draw.choice(own["qas"])["question"]
+        for middle in (own, others[2]):
+            chunk = " ".join(part["context"] for part in (others[0], middle, others[1]))
+            sample.append((Asked(question, [chunk]), middle is own))
+    return sample
+
+
 class Bm25:
     def __init__(self, texts: list[str]) -> None:
         bags = [Counter(re.findall(r"\w+", text.lower())) for text in texts]
@@ -85,7 +97,7 @@ def main() -> None:
     parser.add_argument("--each", type=int, default=200, help="the most cases of each kind")
     given = parser.parse_args()
     model, draw = Relevance(given.model, given.cache), np.random.default_rng(0).choice
-    for name, load in (("CLAPnq", clapnq), ("XQuAD", xquad)):
+    for name, load in (("CLAPnq", clapnq), ("XQuAD", xquad), ("XQuAD, long chunks", long_chunks)):
         sample = load(given.data, given.each)
         logits, truth = np.array(model.logits([asked for asked, _ in sample])), np.array([ok for _, ok in sample])
         good, bad = logits[truth], logits[~truth]

@@ -4,14 +4,18 @@ import hashlib
 import json
 import math
 import re
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.judge.base import JudgeInput, Judgement
 from ragtrace_evaluator.judge.llm.cache import Cache
+from ragtrace_evaluator.judge.local.terms import stems_of
 from ragtrace_evaluator.judge.sufficiency import RERANKER
 from ragtrace_evaluator.measure.judge_scores import SUFFICIENCY
 from ragtrace_evaluator.read.text import shortened
@@ -19,6 +23,8 @@ from ragtrace_evaluator.read.text import shortened
 CACHE = Path(".ragtrace/relevance-cache.sqlite")
 _VERSION = 1
 _MOST_TOKENS, _QUESTION_TOKENS, _OVERLAP = 512, 96, 96
+_EXCERPTS, _EXCERPT_CHARS = 2, 200
+_SENTENCE_END = re.compile(r"[.!?]\s+(?![a-z])|[。！？]|\n\s*")
 _BATCH = 16
 _CHUNKS_AT_ONCE = 256
 # A reranker's own zero means "on the subject". The score is centred where answerable questions begin, by
@@ -55,7 +61,10 @@ class Relevance:
         ]
 
     def logits(self, asked: Sequence[Asked]) -> list[float]:
-        pairs = [[(question, chunk) for chunk in chunks if chunk.strip()] for question, chunks in asked]
+        pairs = [
+            [(question, text) for chunk in chunks if chunk.strip() for text in (chunk, *excerpts(question, chunk))]
+            for question, chunks in asked
+        ]
         known = self._known(list(dict.fromkeys(pair for own in pairs for pair in own)))
         return [_best([known[pair] for pair in own]) for own in pairs]
 
@@ -70,6 +79,25 @@ class Relevance:
             known.update(zip(part, self._model.logits(part), strict=True))
             self._cache.put_all(self.name, {keys[p]: repr(known[p]) for p in part if not math.isnan(known[p])})
         return known
+
+
+def excerpts(question: str, chunk: str) -> list[str]:
+    """Short passages that open with the sentences most like the question.
+
+    A reranker looks for the answer at a passage's start, and overlooks one in the middle of a long chunk. Shared
+    words only choose where it looks again; the score stays its own.
+    """
+    starts = [0, *(found.end() for found in _SENTENCE_END.finditer(chunk.rstrip()))]
+    asked, bounds = stems_of(question[:2000]), [*starts, len(chunk)]
+    shared = [asked & stems_of(chunk[start:end]) for start, end in pairwise(bounds)]
+    spread = Counter(stem for stems in shared for stem in stems)
+    likeness = [math.fsum(1 / spread[stem] for stem in stems) for stems in shared]
+    best = sorted(range(len(starts)), key=lambda place: -likeness[place])[:_EXCERPTS]
+    return [
+        chunk[starts[place] : bounds[min(bisect_left(bounds, starts[place] + _EXCERPT_CHARS), len(starts))]].strip()
+        for place in best
+        if likeness[place]
+    ]
 
 
 def sufficiency_of(logit: float) -> float:

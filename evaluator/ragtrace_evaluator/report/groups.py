@@ -44,7 +44,7 @@ def rows(found: EvidenceGroups) -> list[Row]:
 def method(found: EvidenceGroups) -> str:
     model = f"{found.model} at a threshold of {found.threshold:.2f}"
     parts = [f"{count:,} by {_BASES.get(basis, model)}" for basis, count in found.basis.items()]
-    return f"An estimate. Evidence was told for {'; '.join(parts) or 'no request'}."
+    return f"An estimate. Requests whose evidence was assessed: {'; '.join(parts) or 'none'}."
 
 
 def asked(topic: Topic, found: EvidenceGroups) -> str:

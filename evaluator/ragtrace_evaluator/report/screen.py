@@ -32,8 +32,8 @@ _TURNS = (
     *(("winner", 1), ("ranked config", 6), ("ranking note", 2), ("reason", 1), ("warning", 2), ("config", 1)),
     *(("cause", 1), ("ranked config", 40), ("ranking note", 6), ("warning", 3), ("reason", 3), ("config", 4)),
     *(("cause", 1), ("warning", 6)),
-    *(("change", 1), ("what-if", 1), ("stage", 1), ("groups", 1), ("topic", 3)),
-    *(("metric", 3), ("case", 1), ("hint", 1), ("cause", 2), ("warning", 10)),
+    *(("change", 1), ("what-if", 1), ("stage", 1), ("metric", 3), ("case", 1), ("groups", 1)),
+    *(("topic", 3), ("hint", 1), ("cause", 2), ("warning", 10)),
     *(("column note", 1), ("reason", 6), ("case", 2), ("config", 40), ("metric", 12), ("topic", 5)),
     *(("case", 3), ("warning", 40)),
     *(("reason", 40), ("cause", 4), ("metric", 40), ("column note", 4), ("skipped check", 3), ("case", 5)),
@@ -146,7 +146,7 @@ def _parts(evaluation: Evaluation, named: Collection[str], width: int) -> Iterat
         config = _Part("config", [config_line(name, scored.summary, len(summary.configs) > 1)], [Text()])
         yield config
         for part in _config_parts(scored, summary, named, width) if place < MOST_LINES else ():
-            part.under = config
+            part.under = part.under or config
             yield part
     notes = column_notes(summary.columns_used, summary.columns_unused, most=4)
     yield _Part("column note", [Text(one_line(note), "dim") for note in notes])
@@ -170,9 +170,9 @@ def _config_parts(scored: ScoredConfig, overall: Summary, named: Collection[str]
     if found := summary.evidence_groups:
         # All or nothing: some of the groups would read as all of them.
         *heading, last = group_lines(found)
-        yield _Part("groups", [last], [Text(), *heading])
+        yield (sorting := _Part("groups", [last], [Text(), *heading]))
         title, *topics = topic_lines(found, width)
-        yield _Part("topic", topics, [title])
+        yield _Part("topic", topics, [title], under=sorting)
     yield _metrics(scored, overall.baseline, named, width)
     rows = views.worst_rows(scored, 5)
     cases = [case_line(case, 2 * width - 28) for case in scored.cases(rows)] if rows else []
