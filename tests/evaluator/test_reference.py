@@ -140,3 +140,10 @@ def test_the_terminal_marks_the_estimate(tmp_path):
     shown = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     assert "retrieval 1 (1 estimated from expected answers)" in shown
     assert "retrieval (estimated)" in shown
+
+
+def test_a_reference_in_another_language_convicts_nobody():
+    golden = [{"id": "q", "question": "¿Cuándo se cambian?", "expected_answer": "Los portátiles se cambian cada año."}]
+    chunks = [{"chunk_id": "c", "text": "Laptops are replaced every year, and the old ones are sold."}]
+    [case] = evaluate([{"query_id": "q", "context_chunks": chunks, "answer": "No lo sé."}], golden=golden).cases()
+    assert (case.metrics.get("reference_recall"), case.first_failed_stage) == (None, "behavior")

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from ragtrace_evaluator.judge.claims import sentences
 from ragtrace_evaluator.judge.judging import whole_context
+from ragtrace_evaluator.judge.language import differ, languages_of
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
 from ragtrace_evaluator.judge.local.terms import NUMBER, terms_of
 from ragtrace_evaluator.measure.case import Case, ReferenceSupport, has_hash
@@ -105,11 +106,13 @@ def _weight(words: frozenset[str]) -> int:
 
 
 def _is_comparable(references: Sequence[str], question: str, texts: list[str]) -> bool:
-    """Words cannot be looked for in chunks that are in another script."""
-    script = _script(" ".join(text[:300] for text in texts))
-    # A name or a term is spelled alike in many languages, so for a few words the question's script will do.
+    """Words cannot be looked for in chunks that are in another script or language."""
+    sample = " ".join(text[:300] for text in texts)
+    script, written = _script(sample), languages_of(sample)
+    # A name or a term is spelled alike in many languages, so for a few words the question's will do.
     return any(
-        _script(text[:300]) in (script, None) or (len(text) < 40 and _script(question[:300]) == script)
+        (_script(text[:300]) in (script, None) or (len(text) < 40 and _script(question[:300]) == script))
+        and (_script(text[:300]) is None or not differ(languages_of(text) or languages_of(question), written))
         for text in references
     )
 
