@@ -51,7 +51,7 @@ def context_recall(case: Case) -> float | None:
 def reference_recall(case: Case) -> float | None:
     if case.reference is None:
         return None
-    return UNKNOWN if case.reference.share is None else case.reference.share
+    return UNKNOWN if case.reference.share is None or not case.reference.is_comparable else case.reference.share
 
 
 @metric(
