@@ -27,6 +27,8 @@ PREVALENCE = 0.18
 # Most data-to-text answers are unfaithful; at that rate, flagging nearly all of them would have the best F1.
 RECORDS_PREVALENCE = 0.3
 SUMMARY_WEIGHT = 0.3
+# F1 is flat near its peak, and a false alarm costs a reader's trust, so this much of it buys a stricter threshold.
+F1_SPARED = 0.015
 REGULARISATION = 0.005
 FOLDS, REPEATS = 5, 5
 PROSE = ["new_share", "new_terms", "new_run", "new_pair_share", "beyond_two_sentences", "new_number", "new_name"]
@@ -46,9 +48,9 @@ def read_rows(path):
     return [json.loads(line) for line in path.read_text(encoding="utf-8").splitlines()]
 
 
-def load(data, task):
+def load(data, name):
     answers = []
-    for row in read_rows(data / "faithfulness" / f"ragtruth_{task}.jsonl"):
+    for row in read_rows(data / "faithfulness" / f"{name}.jsonl"):
         context = {f"chunk-{place}": text for place, text in enumerate(row["contexts"])}
         item = JudgeInput(row["question"], row["answer"], context)
         examined = examine(item)
@@ -89,13 +91,14 @@ def fit(answers, extra, names, prevalence):
 
 
 def threshold(model, answers, prevalence):
-    """The logit with the best F1. The curve is smoothed, as its peak on a few hundred answers is mostly noise."""
+    """The highest logit with nearly the best F1. The curve is smoothed, as its peak is mostly noise."""
     worst = np.array([max((model.logit(r.features) for r in answer.readings), default=-99) for answer in answers])
     ruled = np.array([any(r.against or r.baseless for r in answer.readings) for answer in answers])
     truth = np.array([answer.unfaithful for answer in answers])
     cuts = np.linspace(*np.quantile(worst, [0.1, 0.98]), 100)
     softly = [np.maximum(ruled, 0.5 + 0.5 * np.tanh((worst - cut) / 0.4)) for cut in cuts]
-    return float(cuts[np.argmax([rates(truth, flagged, prevalence)[2] for flagged in softly])])
+    f1 = np.array([rates(truth, flagged, prevalence)[2] for flagged in softly])
+    return float(cuts[f1 >= f1.max() - F1_SPARED].max())
 
 
 def rates(truth, flagged, prevalence=None):
@@ -153,7 +156,7 @@ def cross_validate(tasks):
 
 
 def load_tasks(data):
-    return {task: load(data, task) for task in ("qa", "summary", "data2txt")}
+    return {task: load(data, f"ragtruth_{task}") for task in ("qa", "summary", "data2txt")}
 
 
 def main():

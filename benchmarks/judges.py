@@ -27,8 +27,27 @@ NEGATIONS = {
 }
 
 
+def context_of(row):
+    return {f"chunk-{place}": text for place, text in enumerate(row["contexts"])}
+
+
 def faithfulness(data):
     cross_validate(load_tasks(data))
+
+
+def unseen(data):
+    """Nothing is fitted on MT-RAG, and its errors are not read."""
+    rows = read_rows(data / "faithfulness" / "mtrag.jsonl")
+    items = [JudgeInput(row["question"], row["answer"], context_of(row)) for row in rows]
+    risk = np.array([risk_of(judgement) for judgement in LocalJudge().judge_batch(items)])
+    truth = np.array([not row["faithful"] for row in rows])
+    show(f"MT-RAG: {len(rows)} answers, {truth.mean():.0%} unfaithful", figures(truth, risk))
+    show(f"MT-RAG: reweighted to {PREVALENCE:.0%}", figures(truth, risk, PREVALENCE))
+    for raters in (1, 3):
+        clean = risk[[min(row["ratings"]) == 4 and len(row["ratings"]) >= raters for row in rows]]
+        print(
+            f"Flagged, of {len(clean)} with top marks from all of {raters} or more raters: {np.mean(clean >= FLAGGED):.1%}"
+        )
 
 
 def passages(data):
@@ -152,7 +171,7 @@ def entailment(data, model, size):
 
 
 def main():
-    sections = {section.__name__: section for section in (speed, faithfulness, perturbations, correctness)}
+    sections = {section.__name__: section for section in (speed, faithfulness, unseen, perturbations, correctness)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, help="the folder of public data")
     parser.add_argument("--only", nargs="*", choices=sections, default=list(sections), help="with no name, only --nli")

@@ -4,9 +4,12 @@ import json
 import re
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
+from ragtrace_evaluator.judge.asides import asserted, has_figure
 from ragtrace_evaluator.judge.base import Statement
+from ragtrace_evaluator.judge.tables import cells_of, rows_in, table_end
 from ragtrace_evaluator.measure.citation import MARKER, marked_in
-from ragtrace_evaluator.measure.refusal import RefusalReader
 
 # While a text is split, each citation marker is one private-use character, so that dots in ids end no sentence.
 _FIRST_HELD, _MOST_HELD = 0xF0000, 0xFFFD
@@ -35,43 +38,22 @@ _HAN = re.compile("[\u3400-\u9fff]")
 _HAN_PIECE = re.compile(r".{20,80}?[，, ]|.{1,80}[\d.]{0,20}")
 _LONGEST, _LONGEST_UNPUNCTUATED, _SHORTEST_PIECE = 90, 30, 6
 
-_HEADING = re.compile(r"#{1,6} |\*\*[^*\d]{1,60}\*\*$|[-=_*|: ]+$")
+_HEADING = re.compile(r"#{1,6} |[^\w*]{0,3}\*\*[^*]{0,80}[^*.]\*\*:?$|__[^_]{1,60}__$|[-=_*|: ]+$")
+_UNDERLINE = re.compile(r"={3,}|-{3,}")
+_TITLE = re.compile(r"[^\W\d][^\s.,:!?]*(?: [^\s.,:!?]+){0,4}")
 _SOURCE_LIST = re.compile(
     r"\W*(?:sources?|references?|citations?|nguồn|来源|來源|参考(?:资料)?|स्रोत)\W*(?:[:：]|$)", re.I
 )
-_COURTESY = re.compile(
-    r"\W*(?:(?:sure|certainly|of course|okay|ok|hello|hi|enjoy|good luck|that's it|(?:good|great) question|thanks"
-    r"|thank you|(?:i'm |i am )?sorry|xin chào|chào bạn|您好|你好|好的|谢谢|नमस्ते|धन्यवाद)\W*$"
-    r"|(?:i )?hope (?:this|that|these|it)\b|(?:please )?(?:let me know|feel free to (?:ask|reach|let))"
-    r"|(?:sure\W+)?i(?:'d| would|'m| am|'ll| will)(?: be)? (?:happy|glad) to|(?:sure\W+)?i (?:can help|apologi[sz]e)"
-    r"|thank(?:s| you) for"
-    r"|if you (?:have|need) (?:any )?(?:other|more|further|additional) (?:question|help|info|assist)"
-    r"|(?:sure\W+)?here(?:'s| is| are) [^:\d]{0,80}\b(?:answers?|summary|steps|found)\b[^:\d]*$"
-    r"|h[iy] vọng|cảm ơn|希望(?:这|這|以上|对|對)|如(?:果您?)?(?:还|還)?有其他|(?:मुझे )?(?:आशा|उम्मीद) है)",
-    re.I,
-)
-# Remarks on what the sources lack, which no source could bear out.
-_GAP = re.compile(
-    r"\b(?:unable to|cannot) (?:fully )?answer\b|\b(?:none|neither) of the (?:\w+ )?(?:passages|documents|sources)\b"
-    r"|\b(?:passages?|context|excerpts?)\b[^.]{0,100}(?:\bnot|n't) (?:\w+ly )?"
-    r"(?:mention|provide|specify|contain|address|discuss|relate|relevant)",
-    re.I,
-)
-_LABEL_NUMBER = re.compile(r"\b(?:method|option|step|passage|part|source|document)s? \d+|\d+ (?:words|steps)", re.I)
-_TURN = re.compile(r"[,;] (?:but|however|nhưng|tuy nhiên|लेकिन),? |[，；]但是?", re.I)
+_FENCE_MARK = re.compile(r"^(?:```|~~~)(?:[\w+#-]*$)?|```$")
 _FENCE = re.compile(r"^```\w*|```$")
 _CITING_KEY = re.compile(r"(?:citations?|cited|sources?|references?|chunks?)(?:_?ids?)?", re.I)
 _PROSE_KEY = re.compile(r"(?:final_?)?answers?|text|response|content|claims?|statements?|summary|result|output", re.I)
 _ASIDE_KEY = re.compile(r"confidence|score|id|question|query|language|behaviou?r|refused|answerable", re.I)
-_REFUSALS = RefusalReader()
 
 
 def split_claims(answer: str, context_ids: list[str]) -> list[Statement]:
-    """One claim to a sentence, bullet or JSON field. Lead-ins, courtesies, questions and refusals are none."""
+    """One claim to a sentence, bullet, cell or JSON field. Lead-ins, courtesies, questions and refusals are none."""
     record = parsed_json(answer)
-    if record is None and "\n" not in answer.strip():
-        # With nothing under it, a line is no heading or lead-in.
-        answer = answer.replace("**", "").strip().lstrip("# ").rstrip(":：")
     return _prose_claims(answer, context_ids) if record is None else list(_field_claims(record, "", (), context_ids))
 
 
@@ -141,45 +123,51 @@ def _prose_claims(answer: str, context_ids: list[str]) -> list[Statement]:
         held.append(cited)
         return chr(_FIRST_HELD + len(held) - 1)
 
+    def released(text: str) -> tuple[str, tuple[str, ...]]:
+        cited = [name for mark in _ONE_HELD.findall(text) for name in held[ord(mark) - _FIRST_HELD]]
+        return _HELD_RUN.sub("", text).strip() if cited else text, tuple(dict.fromkeys(cited))
+
+    lines = [line.strip() for line in MARKER.sub(hold, _ONE_HELD.sub("", answer)).splitlines()]
     claims: list[Statement] = []
-    waiting: list[str] = []
-    in_sources = False
-    for line in MARKER.sub(hold, _ONE_HELD.sub("", answer)).splitlines():
-        line = _BULLET.sub("", line.strip())
-        if not line or line.startswith("```"):
+    title: list[Statement] = []
+    waiting: tuple[str, ...] = ()
+    in_sources, after_table, under_title = False, 0, 0
+    for place, whole in enumerate(lines):
+        if place >= after_table:
+            after_table = table_end(lines, place)
+            for number, row in enumerate(rows_in(lines[place + 1 : after_table]), 1):
+                text, cited = released(row)
+                claims += [replace(cell, cited=cited or waiting) for cell in cells_of(released(whole)[0], text, number)]
+        line = _BULLET.sub("", _FENCE_MARK.sub("", whole).strip())
+        if not line or place < after_table:
             continue
         in_sources = bool(_SOURCE_LIST.match(line) or (in_sources and _ONE_HELD.match(line)))
-        for sentence in [line] if in_sources or _HEADING.match(line) else sentences(line):
-            cited = [name for mark in _ONE_HELD.findall(sentence) for name in held[ord(mark) - _FIRST_HELD]]
-            text = _HELD_RUN.sub("", sentence).strip() if cited else sentence
+        is_heading = _is_heading(whole, line, lines[place + 1] if place + 1 < len(lines) else "")
+        for sentence in [line] if in_sources or is_heading else sentences(line):
+            text, cited = released(sentence)
             if in_sources or not any(map(str.isalnum, text)):
                 # Markers that stand alone belong to the claim before them; a list of sources, to all that cite none.
                 for claim in [claim for claim in claims if not claim.cited] if in_sources else claims[-1:]:
                     claim.cited = tuple(dict.fromkeys([*claim.cited, *cited]))
-            elif stated := _stated(text):
-                claims.append(Statement(stated, tuple(dict.fromkeys(cited or waiting))))
-            elif text.endswith((":", "：")):
-                waiting = cited
-    return claims
+                continue
+            leads_in = text.rstrip("*").endswith((":", "："))
+            stated = asserted(_BULLET.sub("", text.strip("#*_ ")) if is_heading else text)
+            if (is_heading or leads_in) and not has_figure(text):
+                waiting = cited if leads_in else waiting
+                title = [Statement(stated.rstrip(":："), cited)] if stated else []
+                under_title = len(claims)
+            elif stated:
+                claims.append(Statement(stated, cited or waiting))
+    # With nothing under it, a line is no heading or lead-in.
+    return claims + title if len(claims) == under_title else claims
 
 
-def _stated(sentence: str) -> str | None:
-    """What a sentence asserts, if anything."""
-    if _HEADING.match(sentence):
-        return None
-    text = sentence.replace("**", "").replace("`", "")
-    if text.endswith(("?", "？")) or _COURTESY.match(text.replace("’", "'")):
-        return None
-    if text.endswith((":", "：")) and not any(map(str.isdecimal, _LABEL_NUMBER.sub("", text))):
-        return None
-    if _declines(text):
-        clauses = _TURN.split(text, maxsplit=1)
-        return next((part for part in clauses if not _declines(part) and not _COURTESY.match(part)), None)
-    return text
-
-
-def _declines(text: str) -> bool:
-    return _REFUSALS.behavior(text) != "answer" or bool(_GAP.search(text))
+def _is_heading(whole: str, line: str, following: str) -> bool:
+    """`line` is `whole` without its bullet. An item in bold is a heading if it is numbered and has a body."""
+    if whole != line:
+        return bool(_HEADING.match(line)) and whole[0].isdecimal() and not following[:1].isdecimal()
+    over_list = bool(_BULLET.match(following) or _UNDERLINE.fullmatch(following))
+    return bool(_HEADING.match(line) or (over_list and _TITLE.fullmatch(line)))
 
 
 def _field_claims(value: object, key: str, cited: tuple[str, ...], context_ids: list[str]) -> Iterator[Statement]:

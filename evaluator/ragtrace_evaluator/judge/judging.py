@@ -39,7 +39,7 @@ class Judging:
                 case.not_judged = f"{JUDGE_FAILED}: {fault}"
                 examples.setdefault("judge_failed", fault)
             else:
-                self._take(case, judgement)
+                self._take(case, judgement, tallies)
                 if judgement.caveat:
                     case.judge_caveat = judgement.caveat
                     tallies[f"judge_caveat:{judgement.caveat}"] += 1
@@ -82,7 +82,7 @@ class Judging:
             item.standalone_question = trace.query_rewrite
         return item
 
-    def _take(self, case: Case, judgement: Judgement) -> None:
+    def _take(self, case: Case, judgement: Judgement, tallies: Counter[str]) -> None:
         scores, own = dict(judgement.scores), case.claims or []
         case.sufficiency = scores.pop(SUFFICIENCY, None)
         claims = [replace(claim, judged=True) for claim in judgement.claims or ()]
@@ -106,6 +106,7 @@ class Judging:
             case.claims = claims
         elif judgement.claims == []:
             case.not_judged = "the answer makes no claim that could be checked"
+            tallies[f"not_evaluable:{case.not_judged}"] += 1
             scores.pop("hallucination_risk", None)
         case.scores, case.binding = scores, self.binding
 

@@ -1,5 +1,6 @@
 """Find where a claim follows its evidence word for word, but for one number, name, negation or opposite."""
 
+import re
 from collections.abc import Callable, Container, Sequence
 
 from ragtrace_evaluator.judge.local.evidence import Sentence
@@ -8,7 +9,8 @@ from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of
 _PAIRS = """before after, more less, more fewer, most least, increase decrease, increase reduce, high low, above below,
     maximum minimum, allowed forbidden, allowed prohibited, permitted prohibited, required optional, mandatory optional,
     paid unpaid, legal illegal, possible impossible, eligible ineligible, available unavailable, win lose, true false,
-    early late, large small, long short, north south, east west, enable disable, accept reject, tăng giảm, trước sau"""
+    early late, large small, long short, north south, east west, enable disable, accept reject,
+    keep stop, continue stop, tăng giảm, trước sau"""
 _OPPOSITES = {stems_of(pair) for pair in _PAIRS.split(",")}
 _HAS_OPPOSITE = frozenset().union(*_OPPOSITES)
 UNITS = stems_of("minute hour day week month year giờ ngày tuần tháng năm 天 周 月 年")
@@ -17,6 +19,8 @@ _DENYING = stems_of(
     "avoid refuse fail lack deny denied decline unlike instead rather prevent prohibited forbidden tránh"
 )
 _GRANTING = stems_of("get receive eligible entitled allowed permitted offer provide qualify need require")
+_DEED = re.compile(r"\b([A-Z]\w+) ([a-z]{3,}ed|bought|beat|owns|sued) ([A-Z]\w+)\b(?!['’])")
+_MUTUAL = ("married", "divorced", "joined", "faced", "played", "fought", "bordered", "called", "named", "dated")
 _REACH = 8
 # A model that loops repeats one term many times, and comparing every pair of places would be quadratic.
 _MOST_REPEATS = 6
@@ -42,6 +46,15 @@ def contradicting(claim: TextTerms, candidates: Sequence[Sentence], known: Conta
             return found
     whole = [sentence for sentence in candidates if sum(stem not in sentence.terms.stems for stem in claim.stems) < 2]
     return whole[0] if whole and all(_one_denies(claim, sentence.terms) for sentence in whole) else None
+
+
+def swapping(text: str, candidates: Sequence[Sentence]) -> Sentence | None:
+    """The sentence in which the same two names stand on the other sides of the same verb."""
+    for doer, verb, other in _DEED.findall(text):
+        if verb not in _MUTUAL and not any(f"{doer} {verb} {other}" in sentence.text for sentence in candidates):
+            if found := next((each for each in candidates if f"{other} {verb} {doer}" in each.text), None):
+                return found
+    return None
 
 
 def quotes(claim: TextTerms, evidence: TextTerms) -> bool:
@@ -76,7 +89,7 @@ def _rivals(claim: TextTerms, place: int, known: Container[str]) -> Callable[[Te
     stem = claim.stems[place]
     if stem[0] == NUMBER:
         return lambda terms, at: terms.stems[at][0] == NUMBER and (":" in stem) == (":" in terms.stems[at])
-    if place and claim.stems[place - 1][0] == NUMBER:
+    if place and (claim.stems[place - 1][0] == NUMBER or claim.stems[place - 1] == "per"):
         for kind in (UNITS, _SCALES):
             if stem in kind:
                 return lambda terms, at: terms.stems[at] in kind and terms.stems[at - 1] == claim.stems[place - 1]

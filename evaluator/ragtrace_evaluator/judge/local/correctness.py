@@ -8,6 +8,7 @@ from ragtrace_evaluator.judge.claims import sentences
 from ragtrace_evaluator.judge.local.contradiction import contradicting
 from ragtrace_evaluator.judge.local.evidence import Context
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
+from ragtrace_evaluator.judge.local.quantities import converted, misconverted
 from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of, terms_of
 from ragtrace_evaluator.measure.citation import MARKER
 from ragtrace_evaluator.read.text import normalised
@@ -36,6 +37,8 @@ def _score(asked: set[str], answer: str, said: Context, reference: str) -> float
             return 0.0
         if bare_polarity(reference) is not None:
             return 1.0
+    if (restated := converted(answer, [reference])) != answer:
+        answer, said = restated, Context({"answer": restated})
     parts = [terms_of(sentence) for sentence in sentences(reference)]
     stems = list(dict.fromkeys(stem for part in parts for stem in part.stems))
     wanted = [stem for stem in stems if stem not in asked] or stems
@@ -51,6 +54,8 @@ def _score(asked: set[str], answer: str, said: Context, reference: str) -> float
     others = [stem for stem in said.postings if stem[0] == NUMBER and stem not in stems and stem not in asked]
     numbers = sum(stem[0] == NUMBER for stem in wanted)
     if missing and len(wanted) <= _SHORT and (others or len(missing) == numbers):
+        return min(score, _WRONG)
+    if len(wanted) <= _SHORT and misconverted(reference, answer, [answer]):
         return min(score, _WRONG)
     if _swaps(parts, stems, said) or any(
         contradicting(part, said.nearest(part.stems), said.postings) for part in parts if len(part.stems) > 1

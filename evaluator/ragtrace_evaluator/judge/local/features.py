@@ -5,24 +5,16 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from ragtrace_evaluator.judge.local.contradiction import UNITS, contradicting
+from ragtrace_evaluator.judge.base import Statement
+from ragtrace_evaluator.judge.local.cells import Table, as_sentence, reversing
+from ragtrace_evaluator.judge.local.contradiction import UNITS, contradicting, swapping
 from ragtrace_evaluator.judge.local.evidence import BooleanField, Context, Sentence
-from ragtrace_evaluator.judge.local.polar import asks_yes_or_no, polar_claim
+from ragtrace_evaluator.judge.local.polar import asks_yes_or_no, bare_polarity, polar_claim
+from ragtrace_evaluator.judge.local.quantities import converted, misconverted
+from ragtrace_evaluator.judge.local.talk import GENERAL, unlabelled
 from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of, terms_of
+from ragtrace_evaluator.judge.tables import Cell
 
-# Words that any paraphrase brings in, whatever its subject.
-_GENERAL = stems_of("""
-    able about above add additional allow among appear approach approximately area aspect available become begin
-    between brief call certain characterized circumstance combination common compare complete consider consist contain
-    continue create current depend describe desired detail determine difference different directly discuss due effective
-    ensure especially essential exact explain factor feature find follow further general get give go good help
-    highlight important indicate individual information involve keep key kind know known lead list located look main
-    make many mean method more most much necessary need new now occur offer once only option part particular people per
-    perform person place point possible potential present primary process proper provide purpose put range reason
-    receive recommend refer regarding related remain report require respectively result say see serve several show
-    similar simple situation specific start state step suggest summarize summary take tell thing together try type
-    until use variety vary way whereas within work
-""")
 _BRIEF = 12
 _UNKNOWING = stems_of("information details specified specific unknown unclear listed")
 
@@ -39,17 +31,66 @@ class ClaimFeatures(Struct, gc=False):
     """It states a number that is not there, or most of what the answer says is new."""
 
 
-def claim_features(claims: list[str], question: str | None, context: Context) -> list[ClaimFeatures]:
-    # Repeating the question's words claims nothing, unless they are the very thing asked about.
-    asked = set(terms_of(question[:2000]).stems) if question and not asks_yes_or_no(question) else set()
-    readings = [_read(polar_claim(claim, question, context) or terms_of(claim), asked, context) for claim in claims]
+def asked_terms(question: str | None) -> set[str]:
+    """Repeating the question's words claims nothing, unless they are the very thing asked about."""
+    return set(terms_of(question[:2000]).stems) if question and not asks_yes_or_no(question) else set()
+
+
+def claim_features(claims: list[Statement], question: str | None, context: Context) -> list[ClaimFeatures]:
+    asked = asked_terms(question)
+    table = Table([claim for claim in claims if isinstance(claim, Cell)], context)
+    readings = []
+    for claim in claims:
+        if isinstance(claim, Cell):
+            readings.append(_read_cell(claim, table, asked, context))
+        elif polar := polar_claim(claim.text, question, context):
+            readings.append(_read(polar, context.nearest(polar.stems), asked, context))
+        else:
+            reading = _read_text(unlabelled(claim.text, context.postings), asked, context)
+            reading.against = reading.against or swapping(claim.text, reading.nearest)
+            readings.append(reading)
     _mark_strays(readings, asked, context)
     return readings
 
 
+def _read_text(text: str, asked: set[str], context: Context) -> ClaimFeatures:
+    terms = terms_of(text)
+    nearest = context.nearest(terms.stems)
+    figures = [place for place, stem in enumerate(terms.stems) if stem[0] == NUMBER]
+    is_as_written = all(tuple(terms.stems[at : at + 2]) in context.pairs for at in figures)
+    if is_as_written and all(stem in context.postings for stem in UNITS.intersection(terms.stems)):
+        return _read(terms, nearest, asked, context)
+    # A bare "2 hours" shares no term with the sentence that says "120 minutes".
+    evidence = [sentence.text for sentence in nearest or context.nearest(list(asked)) or context.sentences[:_BRIEF]]
+    text = converted(text, evidence)
+    terms = terms_of(text)
+    reading = _read(terms, context.nearest(terms.stems), asked, context)
+    if reading.against is None and nearest and misconverted(text, nearest[0].text, evidence):
+        reading.against = nearest[0]
+    return reading
+
+
+def _read_cell(cell: Cell, table: Table, asked: set[str], context: Context) -> ClaimFeatures:
+    reading = _read_text(as_sentence(cell, context), asked, context)
+    headings = stems_of(f"{cell.row} {cell.column}")
+    own = [stem for stem in reading.terms.stems if stem not in headings] or reading.terms.stems
+    told = [stem for stem in own if stem not in GENERAL]
+    new = sum(stem not in context.postings and stem not in asked for stem in told)
+    reading.baseless |= 2 * new >= max(len(told), 1) or table.invents(cell)
+    # In a short cell every word is the value. In a long one, only the figures surely belong to one heading.
+    values = [stem for stem in told if stem[0] == NUMBER] or (told if len(told) <= 2 else [])
+    if (affirms := bare_polarity(cell.value)) is not None:
+        reading.against = reading.against or reversing(cell, affirms, reading.nearest)
+    if not reading.terms.negated:
+        reading.against = reading.against or table.misplaces(cell, values)
+    # Headings and a value, side by side, are no phrase that the context could have.
+    reading.features["new_pair_share"] = 0.0
+    return reading
+
+
 def _mark_strays(readings: list[ClaimFeatures], asked: set[str], context: Context) -> None:
     """The weights come from long answers, where one new word means little. In "Paris" it is the whole answer."""
-    stems = [stem for reading in readings for stem in reading.terms.stems if stem not in _GENERAL]
+    stems = [stem for reading in readings for stem in reading.terms.stems if stem not in GENERAL]
     told = [stem for stem in stems if stem not in asked] or stems
     new = {stem for stem in told if stem not in context.postings}
     if new and sum(stem in new for stem in told) >= (0.6 if context.structured else 0.5) * len(told):
@@ -64,11 +105,10 @@ def _mark_strays(readings: list[ClaimFeatures], asked: set[str], context: Contex
             reading.baseless |= bool(reading.features["new_name"])
 
 
-def _read(terms: TextTerms, asked: set[str], context: Context) -> ClaimFeatures:
+def _read(terms: TextTerms, nearest: list[Sentence], asked: set[str], context: Context) -> ClaimFeatures:
     stems = terms.stems
     size = max(len(stems), 1)
-    nearest = context.nearest(stems)
-    excused = asked | _GENERAL.intersection(stems)
+    excused = asked | GENERAL.intersection(stems)
     new = [stem not in context.postings and stem not in excused for stem in stems]
     run = longest = 0
     for is_new in new:

@@ -1,16 +1,19 @@
 """Give each claim its verdict."""
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement, Traits
 from ragtrace_evaluator.judge.claims import split_claims
 from ragtrace_evaluator.judge.language import within_language
 from ragtrace_evaluator.judge.local.citations import borne_out, cited_chunks
+from ragtrace_evaluator.judge.local.contradiction import contradicting
 from ragtrace_evaluator.judge.local.correctness import answer_correctness
 from ragtrace_evaluator.judge.local.evidence import Context
-from ragtrace_evaluator.judge.local.features import ClaimFeatures, claim_features
+from ragtrace_evaluator.judge.local.features import ClaimFeatures, asked_terms, claim_features
 from ragtrace_evaluator.judge.local.model import FLAGGED, Models, shipped_models
 from ragtrace_evaluator.judge.local.polar import bare_polarity
+from ragtrace_evaluator.judge.local.talk import is_talk
 from ragtrace_evaluator.judge.local.terms import terms_of
 from ragtrace_evaluator.measure.case import CheckedClaim, Verdict
 from ragtrace_evaluator.read.text import shortened
@@ -29,7 +32,7 @@ class Examination(Struct):
 
 
 class LocalJudge(Judge):
-    name = "local/1"
+    name = "local/2"
     _traits = Traits(frozenset({"hallucination_risk", "answer_correctness"}), needs_evidence=True, is_lightweight=True)
 
     def __init__(self, models: Models | None = None) -> None:
@@ -62,19 +65,26 @@ def too_long(item: JudgeInput) -> str | None:
 def examine(item: JudgeInput) -> Examination | None:
     if item.context is None:
         return None
-    statements = item.statements
+    statements, question = item.statements, item.standalone_question or item.question
+    context = Context(item.context)
     if statements is None:
         found = split_claims(item.answer, list(item.context))
+        asked = asked_terms(question)
         # A "yes" that is followed by its reasons stands or falls with them.
-        statements = [claim for claim in found if bare_polarity(claim.text) is None and terms_of(claim.text).stems]
-        statements = statements or found
+        statements = [claim for claim in found if _says_something(claim, asked, context)] or found
     if not any(statement.cited for statement in statements):
-        statements = [Statement(statement.text, item.citations) for statement in statements]
-    context = Context(item.context)
-    readings = claim_features(
-        [statement.text for statement in statements], item.standalone_question or item.question, context
-    )
-    return Examination(context, statements, readings)
+        statements = [replace(statement, cited=item.citations) for statement in statements]
+    return Examination(context, statements, claim_features(statements, question, context))
+
+
+def _says_something(claim: Statement, asked: set[str], context: Context) -> bool:
+    terms = terms_of(claim.text)
+    if not terms.stems or bare_polarity(claim.text) is not None:
+        return False
+    if not is_talk(claim.text, terms, asked):
+        return True
+    # "I checked, and you can cancel" is made of the question's words too.
+    return contradicting(terms, context.nearest(terms.stems), context.postings) is not None
 
 
 def judgement_from(item: JudgeInput, examined: Examination | None, risks: list[float]) -> Judgement:

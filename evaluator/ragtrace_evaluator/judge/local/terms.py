@@ -37,8 +37,8 @@ _NEGATIONS = _words("""
 _COUNTS = """zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen
     seventeen eighteen nineteen twenty thirty forty fifty sixty seventy eighty ninety"""
 _ORDINALS = "third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
-_NUMBER_WORDS = dict(zip(_COUNTS.split(), [*range(20), *range(20, 100, 10)], strict=True))
-_NUMBER_WORDS |= dict(zip(_ORDINALS.split(), range(3, 13), strict=True))
+NUMBER_WORDS = dict(zip(_COUNTS.split(), [*range(20), *range(20, 100, 10)], strict=True))
+_NUMBER_WORDS = NUMBER_WORDS | dict(zip(_ORDINALS.split(), range(3, 13), strict=True))
 _SAME = dict(
     pair.split("=")
     for pair in _words("""
@@ -47,6 +47,8 @@ _SAME = dict(
     wrote=write written=write built=build bought=buy sold=sell sent=send lost=lose met=meet ran=run grew=grow
     grown=grow children=child men=man women=woman feet=foot died=die death=die min=minute mins=minute hr=hour
     hrs=hour lb=pound lbs=pound oz=ounce tsp=teaspoon tbsp=tablespoon ft=foot km=kilometer kg=kilogram sq=square
+    metre=meter metres=meter litre=liter litres=liter cm=centimeter mm=millimeter mg=milligram ml=milliliter
+    kb=kilobyte mb=megabyte gb=gigabyte tb=terabyte
     fahrenheit=f celsius=c using=use used=use
     jan=january feb=february aug=august sept=september oct=october nov=november dec=december
     """)
@@ -179,7 +181,7 @@ def _number(word: str) -> str:
 
 
 def _spelled(match: re.Match[str]) -> str:
-    return str(sum(_NUMBER_WORDS[word] for word in match.groups() if word))
+    return str(sum(NUMBER_WORDS[word] for word in match.groups() if word))
 
 
 def _year_range(match: re.Match[str]) -> str:
