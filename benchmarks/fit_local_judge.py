@@ -76,7 +76,7 @@ def marked(row, claims):
     return labels
 
 
-def fit(answers, extra, names, prevalence):
+def fit(answers, extra, names, prevalence, spared=0.0):
     rows = [
         ([reading.features[name] for name in names], label, weight)
         for group, weight in ((answers, 1.0), (extra, SUMMARY_WEIGHT))
@@ -87,10 +87,10 @@ def fit(answers, extra, names, prevalence):
     mean, spread = x.mean(axis=0), x.std(axis=0) + 1e-9
     fitted = LogisticRegression(C=REGULARISATION, max_iter=500).fit((x - mean) / spread, y, sample_weight=weight)
     weights = {name: round(float(value), 4) for name, value in zip(names, fitted.coef_[0] / spread, strict=True)}
-    return Model(round(-threshold(Model(0.0, weights), answers, prevalence), 4), weights)
+    return Model(round(-threshold(Model(0.0, weights), answers, prevalence, spared), 4), weights)
 
 
-def threshold(model, answers, prevalence):
+def threshold(model, answers, prevalence, spared):
     """The highest logit with nearly the best F1. The curve is smoothed, as its peak is mostly noise."""
     worst = np.array([max((model.logit(r.features) for r in answer.readings), default=-99) for answer in answers])
     ruled = np.array([any(r.against or r.baseless for r in answer.readings) for answer in answers])
@@ -98,7 +98,7 @@ def threshold(model, answers, prevalence):
     cuts = np.linspace(*np.quantile(worst, [0.1, 0.98]), 100)
     softly = [np.maximum(ruled, 0.5 + 0.5 * np.tanh((worst - cut) / 0.4)) for cut in cuts]
     f1 = np.array([rates(truth, flagged, prevalence)[2] for flagged in softly])
-    return float(cuts[f1 >= f1.max() - F1_SPARED].max())
+    return float(cuts[f1 >= f1.max() - spared].max())
 
 
 def rates(truth, flagged, prevalence=None):
@@ -129,7 +129,7 @@ def held_out_models(tasks, seed):
     prose, records = [], []
     for held in range(FOLDS):
         train = {task: chosen(answers, fold[task] != held) for task, answers in tasks.items()}
-        prose.append(fit(train["qa"], train["summary"], PROSE, PREVALENCE))
+        prose.append(fit(train["qa"], train["summary"], PROSE, PREVALENCE, F1_SPARED))
         records.append(fit(train["data2txt"], [], RECORDS, RECORDS_PREVALENCE))
     return {task: [(records if task == "data2txt" else prose)[held] for held in fold[task]] for task in tasks}
 
@@ -167,7 +167,7 @@ def main():
     tasks = load_tasks(options.data)
     cross_validate(tasks)
     if not options.dry_run:
-        prose = fit(tasks["qa"], tasks["summary"], PROSE, PREVALENCE)
+        prose = fit(tasks["qa"], tasks["summary"], PROSE, PREVALENCE, F1_SPARED)
         models = Models(prose, fit(tasks["data2txt"], [], RECORDS, RECORDS_PREVALENCE))
         WEIGHTS.write_bytes(msgspec.json.format(msgspec.json.encode(models)) + b"\n")
 

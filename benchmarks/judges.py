@@ -45,9 +45,7 @@ def unseen(data):
     show(f"MT-RAG: reweighted to {PREVALENCE:.0%}", figures(truth, risk, PREVALENCE))
     for raters in (1, 3):
         clean = risk[[min(row["ratings"]) == 4 and len(row["ratings"]) >= raters for row in rows]]
-        print(
-            f"Flagged, of {len(clean)} with top marks from all of {raters} or more raters: {np.mean(clean >= FLAGGED):.1%}"
-        )
+        print(f"Flagged, of {len(clean)} rated 4 by all of {raters} or more raters: {np.mean(clean >= FLAGGED):.1%}")
 
 
 def passages(data):

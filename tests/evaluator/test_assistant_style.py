@@ -47,7 +47,7 @@ def flagged(answer, question="How do I change my ticket?"):
         "Key takeaways\n- {}",
         "**Step 1: Mind the deadline**\n{}",
         "1. **Deadline rules**\n   - {}",
-        "Here are 2 important things to remember:\n- **Deadline:** {}\n- **Luggage allowance**: Bags may weigh up to 23 kg.",
+        "Here are 2 key things to remember:\n- **Deadline:** {}\n- **Luggage**: Bags may weigh up to 23 kg.",
         "> **TL;DR:** {}",
         "Hi Dana,\n\nI'd be delighted to assist. {} Please reach out if you run into trouble.",
         "```text\n{}",

@@ -30,7 +30,7 @@ def judge():
 
 def test_verdicts_and_citations(judge):
     judgements = judge.judge_batch(ITEMS)
-    assert judge.name == f"nli:{MODEL}/1"
+    assert judge.name == f"nli:{MODEL}/2"
     assert [[(claim.verdict, claim.citation_holds) for claim in each.claims] for each in judgements] == [
         [("supported", True)],
         [("contradicted", False)],

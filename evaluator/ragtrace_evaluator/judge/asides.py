@@ -32,16 +32,16 @@ _PLEASANTRY = (
     r"|xin chào|chào bạn|您好|你好|好的|谢谢|नमस्ते|धन्यवाद"
 )
 _OPENER = re.compile(
-    rf"\W*(?:(?:{_PLEASANTRY})(?:\W*$|[,:;!] (?:but |and )?| ?[—–] ?| - )"
+    rf"\W{{0,8}}(?:(?:{_PLEASANTRY})(?:\W*$|[,:;!] (?:but |and )?| ?[—–] ?| - )"
     rf"|(?:i(?:'m| am) (?:happy|glad|pleased|sorry) to|i can) (?:confirm|say|report|tell you|let you know)(?: that)? "
     rf"|(?:according to|based on|as per|per|from|looking at|(?:after )?(?:reviewing|checking)"
     rf"|as (?:\w+ed|shown|seen) in) (?:what i (?:found|can see)(?: in {_SOURCE})?|(?:the information in )?{_SOURCE}), "
-    rf"|{_SOURCE} (?:\w+ly |also )?(?:(?:state|say|note|mention|indicate|explain|confirm|show|suggest)s?|specif(?:y|ies))"
-    r" that )",
+    rf"|{_SOURCE} (?:\w+ly |also )?(?:(?:state|say|note|mention|indicate|explain|confirm|show|suggest)s?"
+    r"|specif(?:y|ies)) that )",
     re.I,
 )
 _OFFER = re.compile(
-    r"\W*(?:(?:i |we )?hope(?:fully)? (?:this|that|these|it|you|the above)\b"
+    r"\W{0,8}(?:(?:i |we )?hope(?:fully)? (?:this|that|these|it|you|the above)\b"
     r"|(?:please |just |do )?(?:let (?:me|us) know|(?:feel free|don't hesitate|do not hesitate) to "
     r"(?:ask|reach|let|get in touch|follow up|come back|share|tell me|contact (?:me|us)))"
     r"|(?:if|should) (?:you|there(?:'s| is| are)|anything)\b.{0,120}\b(?:let (?:me|us) know|just ask|tell me|ask me"
@@ -52,7 +52,8 @@ _OFFER = re.compile(
     r"|let(?: me|'s) (?:walk|explain|break|go (?:over|through)|take a look|look|dive|check|help|get started)"
     r"|i (?:completely |totally )?understand (?:how|your|that this)|happy \w+\W*$|enjoy (?:your|the) \w+(?: \w+)?\W*$"
     r"|have an? (?:great|good|nice|wonderful|lovely|safe|fantastic) \w+(?: \w+)?\W*$"
-    r"|[\w'-]+ (?-i:(?:[a-z'-]+|[A-Z]{2,}) ){0,6}(?:is|are) (?:(?:a|very|quite|pretty|fairly|really|actually|quick and) )*"
+    r"|[\w'-]+ (?-i:(?:[a-z'-]+|[A-Z]{2,}) ){0,6}(?:is|are) "
+    r"(?:(?:a|very|quite|pretty|fairly|really|actually|quick and) )*"
     r"(?:easy|simple|straightforward|breeze)(?: process| to do| and (?:quick|easy|simple|straightforward))?\W*$"
     r"|(?:here|below)(?:'s| is| are) [^:]{0,80}\b(?:answers?|summary|steps|found|overview|breakdown|comparison|details"
     r"|rundown|how|know|deal|gist)\b[^:]*$"

@@ -34,7 +34,7 @@ class NliJudge(Judge):
     _traits = Traits(needs_evidence=True)
 
     def __init__(self, model: str) -> None:
-        self.name = f"nli:{model}/1"
+        self.name = f"nli:{model}/2"
         self.local = LocalJudge()
         self._model = Entailment(model)
 

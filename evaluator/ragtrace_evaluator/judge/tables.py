@@ -7,7 +7,7 @@ from ragtrace_evaluator.judge.base import Statement
 
 _RULE = re.compile(r"(?=.*\|)(?=.*-)[-:| ]+")
 _BAR = re.compile(r"(?<!\\)\|")
-_BLANK = re.compile(r"\W*(?:n/?a|unknown|not (?:specified|stated|mentioned|provided|listed|given))?\W*", re.I)
+_BLANK = re.compile(r"\W*(?:(?:n/?a|unknown|not (?:specified|stated|mentioned|provided|listed|given))\W*)?", re.I)
 _MARKS = str.maketrans(dict.fromkeys("✓✔✅", "yes") | dict.fromkeys("✗✘❌", "no") | dict.fromkeys("*`\ufe0f", ""))
 _ROW_NUMBER = re.compile(r"#|no\.?|step|", re.I)
 

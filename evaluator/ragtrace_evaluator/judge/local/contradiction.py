@@ -51,9 +51,10 @@ def contradicting(claim: TextTerms, candidates: Sequence[Sentence], known: Conta
 def swapping(text: str, candidates: Sequence[Sentence]) -> Sentence | None:
     """The sentence in which the same two names stand on the other sides of the same verb."""
     for doer, verb, other in _DEED.findall(text):
-        if verb not in _MUTUAL and not any(f"{doer} {verb} {other}" in sentence.text for sentence in candidates):
-            if found := next((each for each in candidates if f"{other} {verb} {doer}" in each.text), None):
-                return found
+        if verb in _MUTUAL or any(f"{doer} {verb} {other}" in sentence.text for sentence in candidates):
+            continue
+        if found := next((each for each in candidates if f"{other} {verb} {doer}" in each.text), None):
+            return found
     return None
 
 

@@ -72,7 +72,8 @@ _AFTER_MONEY = {"m": "million", "b": "billion"}
 _UNIT = "|".join(map(re.escape, sorted([*filter(None, _UNITS), "b"], key=len, reverse=True)))
 _DIGITS = r"(?:\d{1,3}(?:,\d{3}){1,5}|\d{1,15})(?:\.\d{1,15})?"
 _AMOUNT = re.compile(
-    rf"(?<![\w.,:/])(?:(?P<digits>(?:(?<![^ (])[-−])?{_DIGITS})(?![.,:/]?\d)|(?P<word>half an?|an?|{'|'.join(NUMBER_WORDS)})\b)"
+    rf"(?<![\w.,:/])(?:(?P<digits>(?:(?<![^ (])[-−])?{_DIGITS})(?![.,:/]?\d)"
+    rf"|(?P<word>half an?|an?|{'|'.join(NUMBER_WORDS)})\b)"
     r"(?P<half> and a half)?"
     rf"(?:(?:[ -]?(?:degrees? )?(?P<unit>{_UNIT})s?(?![\w/])(?P<later_half> and a half)?)"
     rf"|(?=(?: ?[-–] ?| to ){_DIGITS} ?(?P<shared>{_UNIT})s?\b)|(?!\w))",

@@ -22,8 +22,8 @@ GENERAL = stems_of("""
 _CHAT = stems_of("""
     everything anything something else hope hopefully happy glad delighted pleased pleasure welcome thanks ask assist
     assistance assistant useful helpful wish let feel hesitate anytime touch trouble concern confusion confusing
-    frustrating understand appreciate patience great nice wonderful awesome luck journey smooth morning afternoon evening
-    sorted worry curious wondering stuck ah oh
+    frustrating understand appreciate patience great nice wonderful awesome luck journey smooth morning afternoon
+    evening sorted worry curious wondering stuck ah oh
 """)
 _TALK = (
     GENERAL
