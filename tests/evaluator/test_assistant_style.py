@@ -168,3 +168,4 @@ def test_an_unfinished_answer_is_judged_and_an_empty_one_says_why_not(tmp_path):
     (config,) = evaluate(tmp_path / "rows.jsonl").summary.configs.values()
     assert (config.metrics["faithfulness"].value, config.metrics["faithfulness"].n) == (0, 2)
     assert config.judge.not_evaluable == {"the answer makes no claim that could be checked": 1}
+    assert not [line for line in config.skipped_checks if "needs context text" in line]

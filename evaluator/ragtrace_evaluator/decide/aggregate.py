@@ -8,6 +8,7 @@ from ragtrace_evaluator.decide.summary import ConfigSummary, Estimate, MetricSum
 from ragtrace_evaluator.decide.table import PASS, Rows, Table
 from ragtrace_evaluator.diagnose.outcome import OUTCOMES
 from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.judge.judging import NO_CLAIM
 from ragtrace_evaluator.measure import operations, statistics
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.measure.ranking import FIRST_STAGE, Column
@@ -128,10 +129,13 @@ def _describe(table: Table, metric: Metric) -> MetricSummary:
 
 def _skipped(table: Table, metrics: Sequence[Metric], overall: dict[str, MetricSummary], has_corpus: bool) -> list[str]:
     lacking: dict[tuple[str, int], list[str]] = {}
+    silent = table.tallies[f"not_evaluable:{NO_CLAIM}"]
     for metric in metrics:
         if (unknown := overall[metric.name].unknown) and not (metric.is_judged and not overall[metric.name].n):
             name = "ranking metrics" if metric.layer == "ranking" else "latency" if metric.percentile else metric.name
-            lacking.setdefault((metric.inputs, unknown), []).append(name)
+            is_silent = unknown == silent and metric.inputs.startswith("context text;")
+            needs = "an answer that makes a claim" if is_silent else metric.inputs
+            lacking.setdefault((needs, unknown), []).append(name)
     skipped = [
         f"{', '.join(dict.fromkeys(names))}: skipped for {counted(count, 'case')}; needs {inputs}"
         for (inputs, count), names in lacking.items()

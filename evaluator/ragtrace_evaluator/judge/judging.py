@@ -12,6 +12,7 @@ from ragtrace_evaluator.measure.judge_scores import SUFFICIENCY
 from ragtrace_evaluator.read.golden import accepted_answers
 
 JUDGE_FAILED = "the judge failed"
+NO_CLAIM = "the answer makes no claim that could be checked"
 STAGE_OF_METRIC = {
     "faithfulness": "faithfulness",
     "hallucination_rate": "faithfulness",
@@ -105,7 +106,7 @@ class Judging:
         elif claims:
             case.claims = claims
         elif judgement.claims == []:
-            case.not_judged = "the answer makes no claim that could be checked"
+            case.not_judged = NO_CLAIM
             tallies[f"not_evaluable:{case.not_judged}"] += 1
             scores.pop("hallucination_risk", None)
         case.scores, case.binding = scores, self.binding

@@ -44,7 +44,8 @@ def contradicting(claim: TextTerms, candidates: Sequence[Sentence], known: Conta
             found = _replaced(claim, place, candidates, is_rival, max(min(_ENOUGH, others), 1))
         if found is not None:
             return found
-    whole = [sentence for sentence in candidates if sum(stem not in sentence.terms.stems for stem in claim.stems) < 2]
+    distinct = set(claim.stems)
+    whole = [sentence for sentence in candidates if len(distinct.difference(sentence.terms.stems)) < 2]
     return whole[0] if whole and all(_one_denies(claim, sentence.terms) for sentence in whole) else None
 
 

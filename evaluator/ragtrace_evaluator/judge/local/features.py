@@ -62,9 +62,10 @@ def _read_text(text: str, asked: set[str], context: Context) -> ClaimFeatures:
         return _read(terms, nearest, asked, context)
     # A bare "2 hours" shares no term with the sentence that says "120 minutes".
     evidence = [sentence.text for sentence in nearest or context.nearest(list(asked)) or context.sentences[:_BRIEF]]
-    text = converted(text, evidence)
-    terms = terms_of(text)
-    reading = _read(terms, context.nearest(terms.stems), asked, context)
+    if (restated := converted(text, evidence)) != text:
+        text, terms = restated, terms_of(restated)
+        nearest = context.nearest(terms.stems)
+    reading = _read(terms, nearest, asked, context)
     if reading.against is None and nearest and misconverted(text, nearest[0].text, evidence):
         reading.against = nearest[0]
     return reading
