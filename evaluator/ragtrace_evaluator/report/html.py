@@ -18,7 +18,7 @@ from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.report import findings, groups, standings, tradeoff, views, what_if
+from ragtrace_evaluator.report import findings, groups, standings, tradeoff, views, waterfall, what_if
 from ragtrace_evaluator.report.escape import printable
 
 _CASE_BYTES = 3_500_000
@@ -63,7 +63,7 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
 
 def environment(*more: jinja2.BaseLoader, longest: int = 1_000_000) -> jinja2.Environment:
     """The reports' templates, after any others. Every value is escaped, and cut at `longest` characters."""
-    return jinja2.Environment(
+    made = jinja2.Environment(
         loader=jinja2.ChoiceLoader([*more, jinja2.PackageLoader(str(__package__))]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -71,6 +71,8 @@ def environment(*more: jinja2.BaseLoader, longest: int = 1_000_000) -> jinja2.En
         lstrip_blocks=True,
         finalize=lambda value: printable(shortened(value, longest)) if type(value) is str else value,
     )
+    made.filters.update(duration=waterfall.duration, dollars=waterfall.dollars, token_counts=waterfall.token_counts)
+    return made
 
 
 def render(template: str, script_name: str | None, **values: object) -> str:
