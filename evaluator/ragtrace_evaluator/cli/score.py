@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ragtrace_evaluator import Evaluation
 
 verbose_option = click.option("--verbose", is_flag=True, help="Print every metric, slice and warning.")
+history_option = click.option("--no-history", is_flag=True, help="Do not file the summary under .ragtrace/runs/.")
 
 
 @click.command()
@@ -42,6 +43,7 @@ verbose_option = click.option("--verbose", is_flag=True, help="Print every metri
     "--format", "formats", multiple=True, metavar="A,B", help="json, jsonl, csv, md, html, junit.  [default: all]"
 )
 @click.option("--out", type=PATH, default="ragtrace-report", show_default=True, metavar="DIR", help="For the reports.")
+@history_option
 @click.option(
     "--jobs",
     type=click.IntRange(min=0),
@@ -55,7 +57,9 @@ verbose_option = click.option("--verbose", is_flag=True, help="Print every metri
 @click.option("--dry-run", is_flag=True, help="Estimate the judge's bill, and call nothing.")
 @verbose_option
 @judge_options
-def score(traces: tuple[str, ...], out: str, dry_run: bool, verbose: bool, bar: Bar, **options: Any) -> None:
+def score(
+    traces: tuple[str, ...], out: str, no_history: bool, dry_run: bool, verbose: bool, bar: Bar, **options: Any
+) -> None:
     """Score traces, compare them with a baseline, and apply a gate.
 
     TRACES are files, folders, globs or s3:// URLs of trace lines, OTLP spans, TREC runs or tables of results;
@@ -72,7 +76,10 @@ def score(traces: tuple[str, ...], out: str, dry_run: bool, verbose: bool, bar: 
     from ragtrace_evaluator.score.options import Options, comma_list
     from ragtrace_evaluator.score.pipeline import evaluate_with
 
-    evaluation = evaluate_with(traces, Options(out=None if dry_run else out, progress=bar.traces, **options))
+    history = not (dry_run or no_history)
+    evaluation = evaluate_with(
+        traces, Options(out=None if dry_run else out, history=history, progress=bar.traces, **options)
+    )
     bar.close()
     if dry_run and (bill := evaluation.summary.judge_cost):
         cost = "an unknown sum: give --judge-price" if bill.cost_usd is None else f"about ${bill.cost_usd:.4f}"
@@ -131,8 +138,10 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
 
 @click.command()
 @click.option("--out", default="ragtrace-demo", show_default=True, metavar="DIR", help="For the traces and reports.")
+@history_option
 @verbose_option
-def demo(out: str, verbose: bool) -> None:
+@config_option
+def demo(out: str, no_history: bool, verbose: bool) -> None:
     """Run a small RAG app in two configs, and score it. Works offline.
 
     \b
@@ -141,11 +150,15 @@ def demo(out: str, verbose: bool) -> None:
     """
     import shlex
 
-    from ragtrace_evaluator.demo.run import run_demo, story
+    from ragtrace_evaluator.demo.run import run_demo, story, ui_command
 
-    evaluation, command = run_demo(Path(out))
+    evaluation, command = run_demo(Path(out), history=not no_history)
     again = [f"Open {Path(out, 'report.html')}, or score the same traces yourself:", f"  {shlex.join(command)}"]
-    print_evaluation(evaluation, [story(evaluation), *again], verbose)
+    browse = [
+        "Read its requests, label them and follow its runs in the browser:",
+        f"  {shlex.join(ui_command(Path(out)))}",
+    ]
+    print_evaluation(evaluation, [story(evaluation), *again, *browse], verbose)
 
 
 @click.command()

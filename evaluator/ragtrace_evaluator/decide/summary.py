@@ -280,6 +280,8 @@ class Run(Struct):
     ragtrace_version: str
     inputs: list[Input]
     duration_s: float | None = None
+    selection: str | None = None
+    """The flags that chose a part of the golden set, such as `--tag smoke`."""
 
 
 class Summary(Struct):

@@ -21,7 +21,7 @@ CANDIDATE = Config("candidate", reranker="titles-only", context_size=1)
 """A change made to save time and tokens: the reranker reads only titles, and the context is one chunk."""
 
 
-def run_demo(out: Path) -> tuple[Evaluation, list[str]]:
+def run_demo(out: Path, history: bool = False) -> tuple[Evaluation, list[str]]:
     """The evaluation, and the command that gives it again."""
     texts = {
         name: (files(__package__) / name).read_text("utf-8") for name in ("corpus.jsonl", "golden.jsonl", "gate.yaml")
@@ -44,7 +44,12 @@ def run_demo(out: Path) -> tuple[Evaluation, list[str]]:
         "out": out,
     }
     flags = [part for name, path in options.items() for part in (f"--{name}", str(path))]
-    return evaluate(candidate, **options), ["ragtrace", "score", str(candidate), *flags]
+    return evaluate(candidate, history=history, **options), ["ragtrace", "score", str(candidate), *flags]
+
+
+def ui_command(out: Path) -> list[str]:
+    labels = ["--golden", str(out / "golden.jsonl"), "--corpus", str(out / "corpus.jsonl")]
+    return ["ragtrace", "ui", str(out / "traces"), *labels]
 
 
 def story(evaluation: Evaluation) -> str:

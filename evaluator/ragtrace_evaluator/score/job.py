@@ -53,7 +53,7 @@ def prepare(
     hashes: bool = True,
 ) -> Job:
     """`control` is the config id of a baseline that is not paired case by case. `reading` has read other inputs."""
-    inputs, run = Inputs(reading or options.new_reading()), RunRecorder(hashes)
+    inputs, run = Inputs(reading or options.new_reading()), RunRecorder(hashes, _selection(options))
     formats = check_formats(comma_list(options.formats))
     gate = None if options.gate is None else _read_gate(options.gate, inputs)
     given, baseline = inputs.traces(traces), _read_baseline(options, inputs)
@@ -130,6 +130,11 @@ def _read_labels(options: Options, inputs: Inputs, traces: TraceInput, lazily: b
     if golden is None:
         raise InputError("--tag and --limit choose golden cases; give --golden")
     return golden.narrowed(tags, options.limit)
+
+
+def _selection(options: Options) -> str | None:
+    flags = [f"--tag {tag}" for tag in sorted(set(comma_list(options.tags)))]
+    return " ".join(flags + [f"--limit {options.limit}"] * (options.limit is not None)) or None
 
 
 def _metric_names(options: Options, gate: Gate | None, calibrations: Sequence[Calibration]) -> list[str]:

@@ -39,6 +39,7 @@ class Options:
     scheduler: str | None = None
     out: Location | None = None
     formats: str | Iterable[str] | None = None
+    history: bool = False
     progress: Callable[[int], object] | None = None
 
     def new_reading(self) -> Reading:

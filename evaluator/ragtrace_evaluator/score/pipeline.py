@@ -13,6 +13,7 @@ from ragtrace_evaluator.read.inputs import Chunks, Golden, TraceInput, Traces
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.report.files import write_reports
+from ragtrace_evaluator.score.history import file_run
 from ragtrace_evaluator.score.job import prepare
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.shards import score
@@ -46,6 +47,7 @@ def evaluate(
     scheduler: str | None = None,
     out: Location | None = None,
     formats: str | Iterable[str] | None = None,
+    history: bool = False,
     progress: Callable[[int], object] | None = None,
 ) -> Evaluation:
     """Score traces, as `ragtrace score` does. Each input is a path, or the same data in memory.
@@ -76,6 +78,7 @@ def evaluate(
         scheduler: The address of a Dask cluster that can read the traces.
         out: The folder for the reports. Without it nothing is written.
         formats: Some of json, jsonl, csv, md, html and junit. By default all.
+        history: File the summary under `.ragtrace/runs/` too, where `ragtrace ui` shows it.
         progress: Called with the number of traces after each batch.
 
     Raises:
@@ -96,6 +99,8 @@ def evaluate_with(traces: Traces, options: Options, reading: Reading | None = No
     evaluation = conclude(job, tables, before)
     if options.out is not None:
         write_reports(evaluation, options.out, job.formats)
+    if options.history:
+        file_run(evaluation.summary)
     return evaluation
 
 

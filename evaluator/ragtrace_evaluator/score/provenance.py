@@ -16,7 +16,8 @@ from ragtrace_evaluator.read.sources import Source
 class RunRecorder:
     """Hashes the inputs in the background, while they are scored."""
 
-    def __init__(self, in_advance: bool = True) -> None:
+    def __init__(self, in_advance: bool = True, selection: str | None = None) -> None:
+        self._selection = selection
         self._started, self._commit, self._in_advance = datetime.now(UTC), _git_commit(), in_advance
         self._inputs: list[tuple[str, Source]] = []
         self._hashes: dict[Source, str] = {}
@@ -39,6 +40,7 @@ class RunRecorder:
             ragtrace_version=version("ragtrace-sdk"),
             inputs=[],
             duration_s=round((datetime.now(UTC) - self._started).total_seconds(), 3),
+            selection=self._selection,
         )
         for thread in self._threads:
             thread.join()
