@@ -150,7 +150,7 @@ def test_the_demo_runs_live_and_its_command_gives_the_same_figures():
     assert first["configs"]["candidate"]["slices"]["tag"]["code"]["metrics"]["context_recall"]["value"] == sum(
         hits
     ) / len(hits)
-    assert cli(*shlex.split(result.stdout.splitlines()[-3])[1:]).exit_code == 1
+    assert cli(*shlex.split(result.stdout.splitlines()[-2])[1:]).exit_code == 1
     assert json.loads(Path("demo/summary.json").read_text())["configs"] == first["configs"]
 
     baseline = ("demo/traces/baseline.jsonl", "--golden", "demo/golden.jsonl", "--corpus", "demo/corpus.jsonl")

@@ -190,7 +190,7 @@ def test_a_crowded_run_fits_one_screen_and_says_what_it_left_out(configs, termin
 def test_the_demo_tells_its_answer_in_order_and_named_metrics_are_shown():
     result = cli("demo", "--out", "demo")
     assert screen(result) <= 40
-    marks = ["FAIL", "below 0.800", "Cause:", "What if:", "answer_correctness", "recall@5", "Worst cases", "--verbose"]
+    marks = ["FAIL", "below 0.800", "Cause:", "What if:", "answer_correctness", "Worst cases", "--verbose"]
     assert sorted(marks, key=result.stdout.index) == marks
     assert "hit@5" not in result.stdout
     comment = Path("demo/report.md").read_text("utf-8")

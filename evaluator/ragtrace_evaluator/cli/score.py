@@ -153,12 +153,9 @@ def demo(out: str, no_history: bool, verbose: bool) -> None:
     from ragtrace_evaluator.demo.run import run_demo, story, ui_command
 
     evaluation, command = run_demo(Path(out), history=not no_history)
-    again = [f"Open {Path(out, 'report.html')}, or score the same traces yourself:", f"  {shlex.join(command)}"]
-    browse = [
-        "Read its requests, label them and follow its runs in the browser:",
-        f"  {shlex.join(ui_command(Path(out)))}",
-    ]
-    print_evaluation(evaluation, [story(evaluation), *again, *browse], verbose)
+    commands = [f"  {shlex.join(words)}" for words in (command, ui_command(Path(out)))]
+    invitation = f"Open {Path(out, 'report.html')}, score the same traces yourself, or browse them:"
+    print_evaluation(evaluation, [story(evaluation), invitation, *commands], verbose)
 
 
 @click.command()

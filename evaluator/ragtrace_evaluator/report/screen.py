@@ -75,6 +75,7 @@ def show(evaluation: Evaluation, named: Collection[str], closing: Sequence[str],
     width = console.width if console.is_terminal else _LOG_WIDTH
     parts = list(_parts(evaluation, named, width))
     ending = [Text(text) for text in closing]
+    to_copy = [text for text in ending if text is ending[-1] or text.plain.startswith("  ragtrace ")]
 
     def screen() -> list[tuple[Console, Text]]:
         lines = [(console, decision_line(summary))] if summary.decision else []
@@ -95,7 +96,7 @@ def show(evaluation: Evaluation, named: Collection[str], closing: Sequence[str],
             part.shown -= 1
     for stream, line in screen():
         # What closes the screen is a path or a command, which must survive being copied.
-        whole = not stream.is_terminal or (bool(ending) and line is ending[-1])
+        whole = not stream.is_terminal or any(line is text for text in to_copy)
         for piece in [line] if whole else _wrapped(line, console, width):
             stream.print(piece, soft_wrap=True)
 
