@@ -18,7 +18,10 @@ class Call(NamedTuple):
 
 def model_calls(step: Step, children: Mapping[int | None, Sequence[Step]], prices: Prices) -> list[Call]:
     """The model calls at and below a step. Usage that a parent repeats or sums up is one call, not two."""
-    calls = [call for child in children.get(step.span_id, ()) for call in model_calls(child, children, prices)]
+    calls: list[Call] = []
+    for child in children.get(step.span_id, ()):
+        if child.span_id in children or child.stage == "generate" or child.tokens or child.cost_usd is not None:
+            calls += model_calls(child, children, prices)
     if step.tokens is None:
         if step.cost_usd is not None:
             return [Call(step, total_tokens(calls), step.cost_usd)]

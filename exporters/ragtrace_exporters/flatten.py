@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from operator import attrgetter
 
 from ragtrace_exporters.agents.answer import settle_answer
 from ragtrace_exporters.agents.verdicts import is_verdict
@@ -136,13 +137,14 @@ def _latencies(root: Step, steps: Sequence[Step], answering: Step | None) -> dic
     spent: dict[str, int] = {}
     reached: dict[str, int] = {}
     first_token = None
-    for step in sorted(steps, key=lambda step: step.start):
+    for step in sorted(steps, key=attrgetter("start")):
         if step.first_token_s is not None and (step.stage == "generate" or first_token is None):
             first_token = (step.start - root.start) / 1e6 + step.first_token_s * 1e3
         stage = step.stage
         if stage is not None and stage not in ("request", "workflow") and step.end is not None:
-            spent[stage] = spent.get(stage, 0) + max(step.end - max(step.start, reached.get(stage, 0)), 0)
-            reached[stage] = max(step.end, reached.get(stage, 0))
+            since = max(step.start, reached[stage]) if stage in reached else step.start
+            spent[stage] = spent.get(stage, 0) + (step.end - since if step.end > since else 0)
+            reached[stage] = step.end if step.end > since else since
     if answering is not None and answering.first_token_s is not None:
         first_token = (answering.start - root.start) / 1e6 + answering.first_token_s * 1e3
     latencies: dict[str, float | None] = {stage: elapsed // 1000 / 1000 for stage, elapsed in spent.items()}

@@ -1,6 +1,7 @@
 """Decide which steps of an OpenTelemetry trace make one request."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from ragtrace_exporters.repeated_calls import nest_repeated_calls
@@ -8,6 +9,7 @@ from ragtrace_exporters.step import Step
 
 # Deeper spans are hung on an ancestor at this depth, which keeps walks over the tree within Python's stack.
 _MAX_DEPTH = 200
+_START = attrgetter("start")
 
 
 class Request(NamedTuple):
@@ -21,9 +23,13 @@ class Request(NamedTuple):
 def split_requests(steps: Sequence[Step]) -> Iterator[Request]:
     """Each outermost `request` span is a request. So is what remains, if it retrieved or generated."""
     by_id: dict[int | None, Step] = {step.span_id: step for step in steps}
+    if len(by_id) == len(steps) > 0 and _is_flat(root := steps[-1], steps[:-1], by_id):
+        below = sorted(steps[:-1], key=_START)
+        yield Request(root, [*sorted(below, key=_in_order_of_end), root], by_id, {root.span_id: below})
+        return
     nest_repeated_calls(by_id)
     children: dict[int | None, list[Step]] = {}
-    for step in sorted(by_id.values(), key=lambda step: step.start):
+    for step in sorted(by_id.values(), key=_START):
         children.setdefault(step.parent_id if step.parent_id in by_id else None, []).append(step)
     tops = children.pop(None, [])
 
@@ -47,6 +53,18 @@ def split_requests(steps: Sequence[Step]) -> Iterator[Request]:
     yield from runs if len(runs) > 1 else [rest]
 
 
+def _is_flat(root: Step, others: Sequence[Step], by_id: Mapping[int | None, Step]) -> bool:
+    """The usual request, which needs no search: our own stages, directly below it."""
+    for step in others:
+        if not step.native or step.parent_id != root.span_id or step.late or step.stage == "request":
+            return False
+    return root.stage == "request" and root.parent_id not in by_id
+
+
+def _in_order_of_end(step: Step) -> tuple[int, int]:
+    return step.end or 0, -step.start
+
+
 def _cut_out(tops: Sequence[Step], children: dict[int | None, list[Step]], stage: str) -> list[Step]:
     """Find the outermost steps of a stage, and take them out of their parents' children."""
     found, pending = [], list(tops)
@@ -57,7 +75,7 @@ def _cut_out(tops: Sequence[Step], children: dict[int | None, list[Step]], stage
         elif below := children.get(step.span_id):
             pending += below
             children[step.span_id] = [child for child in below if child.stage != stage]
-    return sorted(found, key=lambda step: step.start)
+    return sorted(found, key=_START)
 
 
 def _adopt(parent: Step, steps: list[Step], children: dict[int | None, list[Step]]) -> None:
@@ -87,6 +105,6 @@ def _request(root: Step, children: Mapping[int | None, Sequence[Step]]) -> Reque
                 own.setdefault(anchor, []).append(step)
                 if step.span_id in children:
                     pending.append((step, step.span_id if depth < _MAX_DEPTH else anchor, depth + 1))
-    steps.sort(key=lambda step: (step.end or 0, -step.start))
+    steps.sort(key=_in_order_of_end)
     steps.append(root)
     return Request(root, steps, {step.span_id: step for step in steps}, own)

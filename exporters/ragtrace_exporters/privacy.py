@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Any, Literal, get_args
 
@@ -26,16 +26,14 @@ _ID_KEY = os.urandom(32)
 class Privacy:
     capture: Capture = "answer"
     mask: Mask | None = None
+    hides_text: bool = field(init=False)
 
     def __post_init__(self) -> None:
         if self.capture not in get_args(Capture):
             raise ValueError(f"capture={self.capture!r} is unknown: use 'ids', 'answer', 'context' or 'all'")
         if self.mask is not None and not callable(self.mask):
             raise TypeError("mask must be a function from str to str, such as ragtrace.mask_pii")
-
-    @property
-    def hides_text(self) -> bool:
-        return self.mask is not None or self.capture == "ids"
+        object.__setattr__(self, "hides_text", self.mask is not None or self.capture == "ids")
 
     def apply(self, step: Step) -> None:
         """Remove from the step what may not be kept, and mask the rest."""
@@ -58,11 +56,13 @@ class Privacy:
                 else self._with_origin(c, step, key if keep_text else None)
                 for c in step.chunks
             ]
+        if not self.hides_text:
+            return
         if self.capture == "ids":
             _remove_text(step)
         if self.mask is not None:
             self._mask_text(step)
-        if (step.session_id or step.user_id or step.history) and self.hides_text:
+        if step.session_id or step.user_id or step.history:
             self._hide_conversation(step)
 
     def apply_to_feedback(self, item: Feedback) -> None:

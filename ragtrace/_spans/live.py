@@ -10,14 +10,14 @@ import sys
 import time
 from collections.abc import Callable
 from types import FrameType
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 from opentelemetry.context import Context, attach, create_key, get_current
 from opentelemetry.trace import Span as OtelSpan
-from opentelemetry.trace import set_span_in_context
 
 from ragtrace._handle import Fields, Span
 from ragtrace._spans.recorder import Recorder
+from ragtrace._spans.tracer import CURRENT_SPAN
 from ragtrace._spec import Spec
 from ragtrace._values.calls import read_arguments, read_result
 from ragtrace._values.fields import CHUNK_STAGES, record_fields, warn_not_recorded, warn_unreadable
@@ -91,9 +91,10 @@ class LiveSpan(Span):
                 count_fault(error)
         values = {**outer, _SPAN_KEY: self}
         if self.otel is not None:
-            self.inner: Context = set_span_in_context(self.otel, Context(values))
-        else:
-            self.inner = Context({**values, names.SKIPPED_REQUEST: True} if self.is_root else values)
+            values[CURRENT_SPAN] = self.otel
+        elif self.is_root:
+            values[names.SKIPPED_REQUEST] = True
+        self.inner = Context(values)
         attach(self.inner)
         if spec.fields:
             self.record(**spec.fields)
@@ -232,7 +233,7 @@ def _answer_pending(request: Request) -> bool:
 
 
 def _span_in(context: Context) -> LiveSpan | None:
-    return cast("LiveSpan | None", context.get(_SPAN_KEY))
+    return context.get(_SPAN_KEY)  # type: ignore[return-value]
 
 
 def current_span(for_request: bool = False) -> tuple[LiveSpan | None, Context]:

@@ -1,7 +1,7 @@
 """Write a finished step to its span: priced, masked, and as attributes where anyone will read them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from opentelemetry.trace import Span as OtelSpan
 from opentelemetry.trace import Status, StatusCode
@@ -21,7 +21,8 @@ ending: dict[int, Unmasked] = {}
 """By span id, for our exporter while a span ends: it needs the texts to find the answering call and its context."""
 
 
-class Recorder(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Recorder:
     tracer: SpanMaker
     privacy: Privacy
     prices: Prices
@@ -29,6 +30,7 @@ class Recorder(NamedTuple):
     versions: dict[str, str]
     after_request: Callable[[], object] | None
     sends: bool
+    writes_lines: bool
     instrumented: bool = False
     """Whether instrumentors' spans join ours, though the provider is private."""
 
@@ -53,9 +55,10 @@ class Recorder(NamedTuple):
             else:
                 if self.sends or otel.touched:
                     otel.values.update(native.write(step))
-                if not otel.touched:
-                    step.trace_id, step.span_id, step.end = otel.context.trace_id, otel.context.span_id, end
-                    step.parent_id, otel.step = otel.parent.span_id if otel.parent else None, step
+                if self.writes_lines and not otel.touched:
+                    own, parent = otel.context, otel.parent
+                    step.trace_id, step.span_id, step.end = own.trace_id, own.span_id, end
+                    step.parent_id, otel.step = parent.span_id if parent else None, step
         except Exception as fault:
             count_fault(fault)
         if step.before_privacy is None:

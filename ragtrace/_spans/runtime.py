@@ -80,8 +80,9 @@ class _PairedExporter(TraceExporter):
     advises = True
 
     def _read(self, span: ReadableSpan) -> Step:
-        if type(span) is LeanSpan and span.step:
-            return span.step
+        if type(span) is LeanSpan and (step := span.step) is not None:
+            span.step = None  # the span may wait in the sender's queue
+            return step
         step = super()._read(span)
         step.before_privacy = ending.get(step.span_id)
         return step
@@ -140,9 +141,8 @@ def start_runtime(settings: Settings) -> "Runtime | None":
     after_request = None
     if settings.flush_each_request and (sender or hosted):
         after_request = functools.partial(sender.force_flush if sender else provider.force_flush, 2000)
-    recorder = Recorder(
-        tracer, privacy, prices, config_id, versions, after_request, sender is not None, bool(settings.instrument)
-    )
+    writes_lines, instrumented = exporter is not None, bool(settings.instrument)
+    recorder = Recorder(tracer, privacy, prices, config_id, versions, after_request, sends, writes_lines, instrumented)
     on_disk = isinstance(traces, str | os.PathLike)
     feedback_sink = JsonlSink(feedback_beside(Path(traces))) if on_disk else None
     return Runtime(recorder, sampling, provider, exporter, sender, feedback_sink)

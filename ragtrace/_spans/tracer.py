@@ -4,6 +4,7 @@ import os
 import random
 import time
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 from typing import Any, Protocol
 
 from opentelemetry import trace
@@ -21,6 +22,9 @@ from ragtrace_exporters.step import Step
 _SCOPE = InstrumentationScope("ragtrace")
 _SAMPLED = TraceFlags(TraceFlags.SAMPLED)
 _MOST_EVENTS = 128
+_READ_OFTEN = "name context parent resource kind status start_time end_time events links instrumentation_scope".split()
+[CURRENT_SPAN] = trace.set_span_in_context(trace.INVALID_SPAN, Context())
+"""OpenTelemetry's key in a context. Its own setter would copy the context a second time."""
 
 # Not the shared generator, which OpenTelemetry uses: an app that seeds it would get other numbers, and equal ids.
 private_random = random.Random()
@@ -94,7 +98,8 @@ class _LeanTracer:
         self.resource, self.processors = _HashedOnce(resource), processors
 
     def start_span(self, name: str, context: Context, *, attributes: dict[str, Any], start_time: int) -> trace.Span:
-        parent, bits = trace.get_current_span(context).get_span_context(), private_random.getrandbits
+        above, bits = context.get(CURRENT_SPAN), private_random.getrandbits
+        parent = (above if type(above) is LeanSpan else trace.get_current_span(context)).get_span_context()
         own = SpanContext(parent.trace_id or bits(128) or 1, bits(64) or 1, False, _SAMPLED, parent.trace_state)
         span = LeanSpan(
             name,
@@ -123,6 +128,12 @@ class LeanSpan(trace.Span, ReadableSpan):
     """What the attributes say, which spares the exporter decoding them again."""
     # The SDK's properties work these out anew for each span that is sent, and no limit applies here.
     dropped_attributes = dropped_events = dropped_links = 0
+
+    # A span is read some forty times on its way out, and these getters run no Python code.
+    name, context, parent, resource, kind, status, start_time, end_time, events, links, instrumentation_scope = (  # type: ignore[assignment]
+        property(attrgetter(f"_{field}")) for field in _READ_OFTEN
+    )
+    attributes = property(attrgetter("values"))  # type: ignore[assignment]
 
     def get_span_context(self) -> SpanContext:
         return self._context  # type: ignore[return-value]

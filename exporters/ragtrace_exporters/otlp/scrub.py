@@ -52,6 +52,8 @@ def _within_capture(span: ReadableSpan, keeps_prompts: bool) -> ReadableSpan:
     attributes = span.attributes or {}
     if names.STAGE in attributes:
         # Some instrumentors write on whichever span is current.
+        if attributes.keys() <= _WRITTEN and not (span.events or span.links):
+            return span
         added = {key: attributes[key] for key in attributes.keys() - _WRITTEN if not key.startswith(names.PREFIX)}
         if not (added or span.events or span.links) or (keeps_prompts and attributes[names.STAGE] == "generate"):
             return span
