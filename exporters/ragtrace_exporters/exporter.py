@@ -16,6 +16,7 @@ from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.dialects import describe_error, read_step
 from ragtrace_exporters.flatten import Flattener
 from ragtrace_exporters.losses import count_fault, count_loss
+from ragtrace_exporters.otlp.environment import Sampling
 from ragtrace_exporters.prices import Prices, UserPrices
 from ragtrace_exporters.privacy import Capture, Mask, Privacy
 from ragtrace_exporters.sink import MAX_FILE_BYTES, JsonlSink
@@ -80,7 +81,7 @@ class TraceExporter(SpanProcessor):
             self._write = self._sink.write
         privacy = Privacy(capture, mask)
         self._flattener = Flattener(config_id, versions or {}, privacy, self._for_own_spans(privacy), Prices(prices))
-        self._sample_rate, self._max_open, self._expire_after = sample_rate, max_open_requests, expire_after
+        self._sampling, self._max_open, self._expire_after = Sampling(sample_rate), max_open_requests, expire_after
         self._accepting = True
         self._start_over()
         _exporters.add(self)
@@ -153,7 +154,8 @@ class TraceExporter(SpanProcessor):
             request = self._by_span.get(parent.span_id) if parent is not None else None
             if request is None or not request.native:
                 native = (span.attributes or {}).get(names.STAGE) == "request"
-                if request is None or native:
+                # A web server's span may have been sampled, and the request inside it not.
+                if request is None or native or (request.wanted and get_value(names.SKIPPED_REQUEST, parent_context)):
                     if not self._accepting:
                         return overdue
                     now = time.monotonic()
@@ -170,7 +172,10 @@ class TraceExporter(SpanProcessor):
     def _samples(self, span: Span, parent_context: Context | None) -> bool:
         if get_value(names.SKIPPED_REQUEST, parent_context):
             return False
-        return bool(span.context.trace_id % 2**56 < self._sample_rate * 2**56)
+        parent = span.parent
+        if self._sampling.follows_parent and parent is not None and parent.is_remote and parent.trace_flags.sampled:
+            return True
+        return self._sampling.keeps_trace(span.context.trace_id)
 
     def _overdue(self, now: float) -> list[_Open]:
         overdue = []

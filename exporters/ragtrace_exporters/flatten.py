@@ -81,6 +81,7 @@ class Flattener:
         trace.tokens, trace.cost_usd = total_tokens(calls), total_cost(calls, warnings)
         trace.steps = timed_steps(request, calls) or None
         _fill_outcome(trace, request, warnings)
+        _note_doubts(trace, steps, answering, warnings)
         conversation.finish(trace, warnings)
         trace.warnings = list(dict.fromkeys(warnings)) or None
         return trace
@@ -153,6 +154,17 @@ def _latencies(root: Step, steps: Sequence[Step], answering: Step | None) -> dic
     if root.end is not None:
         latencies["end_to_end"] = max(root.end - root.start, 0) // 1000 / 1000
     return latencies
+
+
+def _note_doubts(trace: Trace, steps: Sequence[Step], answering: Step | None, warnings: list[str]) -> None:
+    for step in steps:
+        if step.stage != "generate":
+            continue
+        may_have_answered = answering is None or step.span_id in (answering.span_id, answering.parent_id)
+        if step.status == "cancelled" and trace.status == "ok" and may_have_answered:
+            warnings.append(f"{step.name} was stopped before its end, so the answer and its usage may be partial")
+        if step.chunks_from_state and trace.context_chunks is None and may_have_answered:
+            warnings.append(f"context_chunks is left out: the state given to {step.name} has several lists. Record it")
 
 
 def _fill_outcome(trace: Trace, request: Request, warnings: list[str]) -> None:

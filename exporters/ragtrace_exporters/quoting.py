@@ -35,15 +35,9 @@ def chunks_quoted_in(text: str, chunks: Iterable[Chunk], respaced: bool = False)
     # Longest first, so that a chunk which is only part of another is not counted as well.
     for chunk in sorted(chunks, key=lambda chunk: -len(chunk.text or "")):
         wanted = "" if chunk.chunk_id in taken else form(chunk.text or "")
-        start = _find(text, wanted) if wanted else -1
+        start = text.find(wanted) if wanted else -1
         while start >= 0 and any(left <= start and start + len(wanted) <= right for left, right, _ in taken.values()):
             start = text.find(wanted, start + 1)
         if start >= 0:
             taken[chunk.chunk_id] = (start, start + len(wanted), chunk)
     return [chunk for _, _, chunk in sorted(taken.values(), key=lambda place: place[0])]
-
-
-def _find(text: str, wanted: str) -> int:
-    """As `str.find`, which spends longer on preparing a long needle than on searching a prompt for it."""
-    start = text.find(wanted[:40])
-    return start if start < 0 or text.startswith(wanted, start) else text.find(wanted, start)

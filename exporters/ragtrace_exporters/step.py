@@ -76,6 +76,8 @@ class Step(Struct, gc=False):
     chunks: list[Chunk] | None = None
     chunks_are_context: bool | None = None
     """On a request: its chunks are the sources that its result named, and say nothing of what was retrieved."""
+    chunks_from_state: bool | None = None
+    """A model call was given a whole state, so a prompt knows its context better. No `chunks` if that had several."""
     own_search: bool | None = None
     """The model's provider did the search, so `chunks` were both retrieved and the context."""
     grounding: Any = None
@@ -86,6 +88,8 @@ class Step(Struct, gc=False):
     """All that a model was sent: it shows which chunks were the context. Never exported."""
 
     answer: str | None = None
+    shown_answer: str | None = None
+    """On a request with no answer of its own: that of a stage, for a backend to show. Never read back."""
     citations: list[str] | None = None
     claims: list[Claim] | None = None
     behavior: str | None = None

@@ -217,6 +217,8 @@ class LiveSpan(Span):
         if request is not None and self.is_root:
             while request.unpriced:
                 request.unpriced.pop(0)()
+            if step.answer is None and step.status != "error":
+                step.shown_answer = request.seen.stages_answer()
         elif request is not None and not step.late:
             request.finished.append(None)
             if step.tokens is not None and step.cost_usd is None and not price_list_loaded():

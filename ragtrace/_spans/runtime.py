@@ -12,34 +12,28 @@ from typing import Any, cast
 
 from opentelemetry import trace
 from opentelemetry.context import Context, attach, get_current
-from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
+from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.sampling import ALWAYS_ON, TraceIdRatioBased
 
 from ragtrace._handle import NO_SPAN, F, Span
 from ragtrace._spans.live import LiveSpan, current_span, note_block
-from ragtrace._spans.recorder import Recorder, ending
+from ragtrace._spans.paired_exporter import PairedExporter
+from ragtrace._spans.recorder import Recorder
 from ragtrace._spans.streams import end_or_follow
-from ragtrace._spans.tracer import LeanSpan, private_random, tracer_for
+from ragtrace._spans.tracer import private_random, tracer_for
 from ragtrace._spec import Spec
 from ragtrace._values.fields import read_versions
 from ragtrace._values.lengths import cut_feedback
 from ragtrace_exporters.attributes import FEEDBACK
-from ragtrace_exporters.contract import Feedback, Trace
+from ragtrace_exporters.contract import Feedback
 from ragtrace_exporters.exporter import TraceExporter
 from ragtrace_exporters.jsontext import dumps
-from ragtrace_exporters.losses import count_loss, say_once
+from ragtrace_exporters.losses import count_loss
 from ragtrace_exporters.otlp.environment import Sampling, endpoint_in_environment, sampling_in_environment
 from ragtrace_exporters.otlp.send import OtlpSender
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
 from ragtrace_exporters.sink import JsonlSink, feedback_beside
-from ragtrace_exporters.step import Step
-
-_NO_USAGE = (
-    "a generate stage reported no token usage, so tokens and cost are unknown. Return the provider's reply from the "
-    'stage, call ragtrace.record(usage=reply.usage), or use configure(instrument="auto"). OpenAI streams have usage '
-    'only with stream_options={"include_usage": True}'
-)
 
 
 @dataclass(frozen=True)
@@ -76,27 +70,6 @@ class Settings:
         )
 
 
-class _PairedExporter(TraceExporter):
-    advises = True
-
-    def _read(self, span: ReadableSpan) -> Step:
-        if type(span) is LeanSpan and (step := span.step) is not None:
-            span.step = None  # the span may wait in the sender's queue
-            return step
-        step = super()._read(span)
-        step.before_privacy = ending.get(step.span_id)
-        return step
-
-    def _flattened(self, trace: Trace, steps: list[Step]) -> None:
-        if trace.tokens is None and trace.cost_usd is None and self.advises:
-            for step in steps:
-                if step.stage == "generate" and step.status == "ok":
-                    say_once(_NO_USAGE)
-
-    def _for_own_spans(self, privacy: Privacy) -> None:
-        """Our spans were masked as they were made, and a mask need not bear being applied twice."""
-
-
 def start_runtime(settings: Settings) -> "Runtime | None":
     """Check the settings and build the runtime. None when spans would have nowhere to go."""
     privacy, prices = Privacy(settings.capture, settings.mask), Prices(settings.prices)
@@ -119,18 +92,18 @@ def start_runtime(settings: Settings) -> "Runtime | None":
         return None
     config_id = None if settings.config_id is None else str(settings.config_id)
     versions = read_versions(settings.versions)
-    sender = OtlpSender(settings.otlp_endpoint, settings.otlp_protocol, privacy, sampling.rate) if sends else None
+    sender = OtlpSender(settings.otlp_endpoint, settings.otlp_protocol, privacy, sampling) if sends else None
     exporter = None
     if traces is not None:
-        exporter = _PairedExporter(
+        exporter = PairedExporter(
             traces,
             config_id=config_id,
             versions=versions,
             capture=settings.capture,
             mask=settings.mask,
             prices=settings.prices,
-            sample_rate=sampling.rate,
         )
+        exporter.sample_by(sampling)
 
     if exporter is not None and isinstance(settings.also_listen_to, TracerProvider):
         settings.also_listen_to.add_span_processor(exporter)

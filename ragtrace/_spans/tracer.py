@@ -22,7 +22,19 @@ from ragtrace_exporters.step import Step
 _SCOPE = InstrumentationScope("ragtrace")
 _SAMPLED = TraceFlags(TraceFlags.SAMPLED)
 _MOST_EVENTS = 128
-_READ_OFTEN = "name context parent resource kind status start_time end_time events links instrumentation_scope".split()
+_READ_OFTEN = [
+    "name",
+    "context",
+    "parent",
+    "resource",
+    "kind",
+    "status",
+    "start_time",
+    "end_time",
+    "events",
+    "links",
+    "instrumentation_scope",
+]
 [CURRENT_SPAN] = trace.set_span_in_context(trace.INVALID_SPAN, Context())
 """OpenTelemetry's key in a context. Its own setter would copy the context a second time."""
 
@@ -130,10 +142,10 @@ class LeanSpan(trace.Span, ReadableSpan):
     dropped_attributes = dropped_events = dropped_links = 0
 
     # A span is read some forty times on its way out, and these getters run no Python code.
-    name, context, parent, resource, kind, status, start_time, end_time, events, links, instrumentation_scope = (  # type: ignore[assignment]
+    name, context, parent, resource, kind, status, start_time, end_time, events, links, instrumentation_scope = (
         property(attrgetter(f"_{field}")) for field in _READ_OFTEN
     )
-    attributes = property(attrgetter("values"))  # type: ignore[assignment]
+    attributes = property(attrgetter("values"))
 
     def get_span_context(self) -> SpanContext:
         return self._context  # type: ignore[return-value]

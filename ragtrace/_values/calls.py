@@ -15,7 +15,7 @@ from ragtrace_exporters.readers.values import finite, get, get_stored
 from ragtrace_exporters.step import Step
 
 _QUESTION_NAMES = ("question", "query")
-_MAX_MESSAGES = 200
+_MAX_MESSAGES = _MAX_FIELDS = 200
 _TEXT_FIELDS = ("content", "text", "output")
 
 
@@ -24,6 +24,8 @@ def read_arguments(
 ) -> None:
     if step.stage == "generate" and step.chunks is None and seen.lists and not seen.has_context:
         step.chunks = seen.chunks_given((*args, *kwargs.values()), _prompt_in)
+        if step.chunks is None:
+            _read_state(step, dict(zip(parameters, args, strict=False), **kwargs), seen)
     elif step.stage in ("request", "retrieve"):
         named = dict(zip(parameters, args, strict=False), **kwargs)
         if step.stage == "request":
@@ -31,6 +33,18 @@ def read_arguments(
             return
         question = next((value for name in _QUESTION_NAMES if isinstance(value := named.get(name), str)), None)
         step.query = question and str.__str__(question)
+
+
+def _read_state(step: Step, named: dict[str, Any], seen: SeenSoFar) -> None:
+    """A graph's node is given the whole state, which may hold the chunks both before and after grading."""
+    states = [
+        _fields_of(value) if name == "state" and type(value) is not dict else value for name, value in named.items()
+    ]
+    fields = [
+        field for state in states if type(state) is dict and len(state) <= _MAX_FIELDS for field in state.values()
+    ]
+    if lists := seen.lists_among(fields, _prompt_in):
+        step.chunks, step.chunks_from_state = lists[0] if len(lists) == 1 else None, True
 
 
 def read_result(
@@ -97,6 +111,11 @@ def read_beside_answer(step: Step, result: Any, seen: SeenSoFar) -> None:
         del found["citations"]  # a provider's, which are not chunks
     unsaid = [name for name in found if getattr(step, name) is None and name not in seen.recorded]
     record_fields(step, {name: found[name] for name in unsaid})
+
+
+def _fields_of(state: Any) -> Any:
+    """Those of a dataclass or a pydantic model."""
+    return vars(state) if type(state).__dictoffset__ else None
 
 
 def _messages_in(value: Any) -> list[Any]:

@@ -89,7 +89,7 @@ def _chunks(step: Step, value: Any) -> list[Chunk]:
 
 
 def _set_chunks(step: Step, value: Any) -> None:
-    step.chunks = _chunks(step, value)
+    step.chunks, step.chunks_from_state = _chunks(step, value), None
 
 
 def _set_citations(step: Step, value: Any) -> None:

@@ -4,10 +4,11 @@ import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from ragtrace_exporters.agents.verdicts import is_verdict
 from ragtrace_exporters.contract import Chunk
 from ragtrace_exporters.quoting import chunks_quoted_in
 from ragtrace_exporters.readers.chunks import items_in, read_chunk
-from ragtrace_exporters.readers.limits import UnknownShape
+from ragtrace_exporters.readers.limits import MAX_CHUNKS, UnknownShape
 from ragtrace_exporters.readers.values import get_stored
 from ragtrace_exporters.step import Step
 
@@ -22,7 +23,8 @@ class SeenSoFar:
     def __init__(self) -> None:
         self.lists: list[list[Chunk]] = []
         self.returned: list[Any] = []
-        self.has_context = self.answered = False
+        self.has_context = False
+        self.answered: list[Step] = []
         self.searches = 0
         self.recorded: set[str] = set()
 
@@ -35,7 +37,8 @@ class SeenSoFar:
 
     def end_stage(self, step: Step) -> None:
         """As a stage ends: give a context recorded as bare ids the text that an earlier stage had."""
-        self.answered |= step.answer is not None
+        if step.answer is not None:
+            self.answered.append(step)
         if step.stage == "generate":
             self.has_context = False  # that call may have been a grader, and the next is given other chunks
         if step.citations is not None or step.confidence is not None:
@@ -67,6 +70,24 @@ class SeenSoFar:
         if listed and self.searches < 2:
             return listed
         return _union(listed or [], self.chunks_in_prompt(prompt_in(values)) or []) or None
+
+    def lists_among(self, fields: Iterable[Any], prompt_in: Callable[[Any], str]) -> list[list[Chunk]]:
+        """The different sets of chunks that a state's fields list or quote. A whole corpus is none of them."""
+        known = {chunk.chunk_id for chunks in self.lists for chunk in chunks}
+        found: dict[frozenset[str | int], list[Chunk]] = {}
+        for field in fields:
+            if type(field) is list and len(field) > MAX_CHUNKS:
+                continue
+            chunks = self.chunks_among([field]) or self.chunks_in_prompt(prompt_in([field])) or []
+            if chunks and (ids := frozenset(chunk.chunk_id for chunk in chunks)) <= known:
+                found.setdefault(ids, chunks)
+        return list(found.values())
+
+    def stages_answer(self) -> str | None:
+        """What the stages say the request answered, as they exported it. None if several calls may have."""
+        stated = [step for step in self.answered if step.stage != "generate"][-1:] or self.answered
+        answer = stated[0].answer if len(stated) == 1 else None
+        return None if answer is None or is_verdict(answer) else answer
 
     def _was_returned(self, item: Any) -> bool:
         for returned in reversed(self.returned):

@@ -17,6 +17,7 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 from opentelemetry.sdk.trace.sampling import TraceIdRatioBased
 
 import ragtrace
+from ragtrace._current_provider import CurrentProvider
 from ragtrace_exporters import TraceExporter
 from ragtrace_exporters.otlp.decode import from_protobuf
 from support import http_server, ids, read_lines, run_python
@@ -254,3 +255,71 @@ def test_text_is_masked_before_it_is_cut():
     assert "kimberly" not in repr(line)
     assert (len(line.question), len(line.answer), len(line.tags[0])) == (100_000, 100_000, 4000)
     assert line.question.endswith("[EMAIL] and")
+
+
+@pytest.mark.parametrize(
+    ("replies", "options", "shown"),
+    [
+        (["Mail ann@example.org."], {}, "Mail ann@example.org."),
+        (["Mail ann@example.org."], {"mask": lambda text: text.replace("ann", "x")}, "Mail x@example.org."),
+        (["Mail ann@example.org."], {"capture": "ids"}, None),
+        (["One draft.", "Another."], {}, None),
+    ],
+)
+def test_the_root_shows_an_answer_that_only_generate_knows(replies, options, shown):
+    with backend() as (url, bodies):
+        ragtrace.configure(traces=None, otlp_endpoint=url, **options)
+        with ragtrace.request(question="q"):
+            for reply in replies:
+                ragtrace.generate(lambda text: text)(reply)
+        assert ragtrace.flush()
+    [root] = [span for span in spans_in(bodies) if span.parent_id is None]
+    assert root.attributes.get("output.value") == shown
+
+
+def framework_run(tracer):
+    with tracer.start_as_current_span("chain", attributes={"openinference.span.kind": "CHAIN"}):
+        tracer.start_span("model", attributes={"openinference.span.kind": "LLM"}).end()
+
+
+def web_request(tracer):
+    with tracer.start_as_current_span("POST /ask"), ragtrace.request(question="q"):
+        framework_run(tracer)
+
+
+def test_a_frameworks_runs_are_sent_at_the_sample_rate(traced):
+    provider = TracerProvider()
+    with backend() as (url, bodies):
+        lines = traced(tracer_provider=provider, otlp_endpoint=url, sample_rate=0.25)
+        for _ in range(400):
+            framework_run(provider.get_tracer("framework"))
+        assert ragtrace.flush()
+    kept = [int(line["trace_id"], 16) for line in lines()]
+    assert 50 < len(kept) < 150
+    assert sorted(span.trace_id for span in spans_in(bodies)) == sorted(kept * 2)
+
+
+def test_a_sampled_request_is_sent_whole_with_the_span_around_it(traced):
+    provider = TracerProvider()
+    with backend() as (url, bodies):
+        lines = traced(tracer_provider=provider, otlp_endpoint=url, sample_rate=0.25)
+        for _ in range(200):
+            web_request(provider.get_tracer("framework"))
+        assert ragtrace.flush()
+    sent, kept = spans_in(bodies), {int(line["trace_id"], 16) for line in lines()}
+    assert 15 < len(kept) < 85
+    assert sum(span.trace_id in kept for span in sent) == 4 * len(kept)
+    assert {span.name for span in sent if span.trace_id not in kept} <= {"POST /ask"}
+
+
+def test_a_frameworks_run_follows_a_sampled_caller(traced, monkeypatch):
+    monkeypatch.setenv("OTEL_TRACES_SAMPLER", "parentbased_always_off")
+    with backend() as (url, bodies):
+        lines = traced(otlp_endpoint=url)
+        tracer = CurrentProvider("framework").get_tracer("framework")
+        for trace_id, sampled in ((1, True), (2, False)):
+            with called_by(trace_id, sampled):
+                framework_run(tracer)
+        assert ragtrace.flush()
+    assert [span.trace_id for span in spans_in(bodies)] == [1, 1]
+    assert [int(line["trace_id"], 16) for line in lines()] == [1]

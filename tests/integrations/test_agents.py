@@ -87,3 +87,35 @@ def test_the_whole_line(traced, agent):
     [line] = lines()
     assert whole(line) == {"question": QUESTION, "answer": ANSWER} | EXPECTED[agent]
     assert all(chunk["text"] == PASSAGES[chunk["chunk_id"]] for chunk in line.get("context_chunks", ()))
+
+
+@pytest.mark.parametrize("compressor", ["cross-encoder", "model"])
+def test_a_compression_retriever_is_a_search_and_a_reranker(traced, compressor):
+    from langchain_classic.output_parsers import BooleanOutputParser
+    from langchain_classic.retrievers import ContextualCompressionRetriever
+    from langchain_classic.retrievers import document_compressors as kinds
+    from langchain_classic.retrievers.document_compressors.cross_encoder import BaseCrossEncoder
+    from langchain_core.prompts import PromptTemplate
+    from langchain_core.runnables import RunnableLambda
+
+    class Scorer(BaseCrossEncoder):
+        def score(self, text_pairs):
+            return [float("24 days" in text) for _, text in text_pairs]
+
+    grade = PromptTemplate.from_template(
+        "Relevant to {question}, yes or no? {context}", output_parser=BooleanOutputParser()
+    )
+    lines = traced(instrument=["langchain"])
+    with http_server(shapes.model_server) as url:
+        model, search = shapes.langchain_parts(url)
+        keep_one = {
+            "cross-encoder": lambda: kinds.CrossEncoderReranker(model=Scorer(), top_n=1),
+            "model": lambda: kinds.LLMChainFilter.from_llm(model, grade),
+        }[compressor]()
+        retriever = ContextualCompressionRetriever(base_compressor=keep_one, base_retriever=search)
+        chain = RunnableLambda(lambda text: model.invoke(f"{retriever.invoke(text)[0].page_content}\n{text}").content)
+        chain.invoke(SEARCHES[0])
+    [line] = lines()
+    lists = [ids(line[f"{key}_chunks"]) for key in ("retrieved", "reranked", "context")]
+    assert lists == [["leave#1", "leave#2"], ["leave#1"], ["leave#1"]]
+    assert (line["question"], line["answer"], line.get("warnings")) == (SEARCHES[0], ANSWER, None)

@@ -15,7 +15,9 @@ from langchain_core.runnables.history import RunnableWithMessageHistory
 from langchain_openai import ChatOpenAI
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
-from llama_index.core.llms import ChatMessage
+from llama_index.core import MockEmbedding, VectorStoreIndex
+from llama_index.core.llms import ChatMessage, MockLLM
+from llama_index.core.schema import TextNode
 from openinference.instrumentation.langchain import LangChainInstrumentor
 from opentelemetry.sdk.trace import TracerProvider
 
@@ -118,3 +120,18 @@ def test_each_frameworks_messages(traced, history):
     lines = traced()
     ragtrace.request(lambda message, history: "None.")(FOLLOW_UP, history)
     assert lines()[0]["history"] == EARLIER
+
+
+@pytest.mark.parametrize("mode", ["condense_question", "context"])
+def test_llamaindex_chats_whose_prompt_has_the_history_as_one_text(traced, mode):
+    lines = traced(instrument=["llama_index"])
+    index = VectorStoreIndex([TextNode(id_="staff", text=TEXTS["staff"])], embed_model=MockEmbedding(2))
+    engine = index.as_chat_engine(mode, llm=MockLLM(2))
+    for text in ANSWERS:
+        engine.chat(text)
+    first, second = lines()
+    assert (first.get("history"), first.get("warnings"), second["question"]) == (None, None, FOLLOW_UP)
+    if mode == "condense_question":
+        assert second["history"] == [EARLIER[0], {"role": "assistant", "content": "text text"}]
+    else:
+        assert "history was left out" in second["warnings"][0]

@@ -2,6 +2,7 @@
 
 import html
 import json
+from types import SimpleNamespace
 
 import pytest
 from opentelemetry.sdk.trace import TracerProvider
@@ -365,3 +366,64 @@ def test_an_answer_as_short_as_its_grade(app, answer):
         app.model(prompt_with(FERRY), answer)
         app.model(f"Is this grounded? {answer}", "yes")
     assert (app.line["answer"], ids(app.line["context_chunks"])) == (answer, ["ferry"])
+
+
+@pytest.mark.parametrize("form", [json.dumps, repr, lambda found: json.dumps({"results": found})])
+def test_documents_from_a_bare_tool_keep_their_ids(app, form):
+    with app.chain(ASKED, ANSWER):
+        app.model(ASKED, ANSWER, form([FERRY, BUS]), form([{**TRAM, "id": "bus"}, {**TRAM, "fare": 3}]))
+    ferry, bus, renumbered, tram = ids(app.line["context_chunks"])
+    assert (ferry, bus, renumbered[:7], tram) == ("ferry", "bus", "sha256:", "tram")
+    assert "retrieved_chunks" not in app.line
+    assert "@ragtrace.retrieve" in app.line["warnings"][0]
+
+
+def test_a_tools_document_keeps_the_other_fields_that_the_model_read(traced):
+    app = Spans(traced, capture="context")
+    with app.chain(ASKED, ANSWER):
+        app.model(ASKED, ANSWER, json.dumps([BUS, {**TRAM, "fare": "3 euros"}]))
+    bus, tram = (chunk["text"] for chunk in app.line["context_chunks"])
+    assert (bus, json.loads(tram)["fare"]) == (BUS["text"], "3 euros")
+
+
+@pytest.mark.parametrize("holder", [dict, SimpleNamespace])
+@pytest.mark.parametrize(
+    ("fields", "context"),
+    [
+        ({"documents": [TRAM, BUS]}, ["tram", "bus"]),
+        ({"context": prompt_with(BUS)}, ["bus"]),
+        ({"documents": [BUS], "context": prompt_with(BUS), "corpus": [BUS, FERRY, TRAM]}, ["bus"]),
+        ({"found": [BUS, TRAM], "kept": [TRAM]}, []),
+    ],
+)
+def test_chunks_in_a_graphs_state(traced, holder, fields, context):
+    lines = traced()
+    with ragtrace.request(question=ASKED):
+        ragtrace.retrieve(lambda: [BUS, TRAM])()
+        ragtrace.generate(lambda state: ANSWER)(holder(question=ASKED, **fields))
+    [line] = lines()
+    assert ids(line.get("context_chunks", [])) == context
+    assert ("several lists" in str(line.get("warnings"))) == (not context)
+
+
+@pytest.mark.parametrize("state", [{"documents": [BUS, TRAM]}, {"found": [BUS, TRAM], "kept": [BUS]}])
+def test_a_prompt_knows_the_context_better_than_a_state(app, state):
+    with ragtrace.request(question=ASKED):
+        ragtrace.retrieve(lambda: [BUS, TRAM])()
+        ragtrace.generate(lambda state: app.model(prompt_with(BUS), ANSWER))(state)
+    assert (ids(app.line["context_chunks"]), app.line.get("warnings")) == (["bus"], None)
+
+
+@pytest.mark.parametrize(
+    ("transcript", "turns"),
+    [
+        ("system: Be brief.\nuser: Any boats?\nassistant: Yes,\nferries.", ["Any boats?", "Yes,\nferries."]),
+        ("user: What does this log say?\nuser: root\nassistant: A login.", None),
+    ],
+)
+def test_a_history_that_fills_a_template_as_one_text(app, transcript, turns):
+    variables = {"llm.prompt_template.variables": json.dumps({"chat_history": transcript})}
+    with app.chain(ASKED, ANSWER), app.span("LLM", "predict", variables):
+        app.model(ASKED, ANSWER)
+    assert [turn["content"] for turn in app.line.get("history", [])] == (turns or [])
+    assert ("history was left out" in str(app.line.get("warnings"))) == (turns is None)

@@ -1,6 +1,7 @@
 import asyncio
 import gc
 import inspect
+import itertools
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -269,3 +270,17 @@ def test_fastapi_under_uvicorn_with_concurrent_streams_and_a_client_that_leaves(
     assert (left["status"], set(left["answer"])) == ("cancelled", {"x"})
     for question, line in found.items():
         assert (line["status"], line["answer"], ids(line["retrieved_chunks"])) == ("ok", question * 3, [question])
+
+
+@pytest.mark.parametrize("returns", [False, True])
+@pytest.mark.parametrize("pieces", [1, 5])
+def test_a_request_that_stops_reading_its_model_says_so(lines, returns, pieces):
+    @ragtrace.request
+    def ask(question):
+        text = "".join(itertools.islice(ragtrace.generate(lambda: (piece for piece in "abc"))(), pieces))
+        return text if returns else {}
+
+    ask("q")
+    [line] = lines()
+    assert (line["status"], line["answer"]) == ("ok", "abc"[:pieces])
+    assert ("stopped before its end" in str(line.get("warnings"))) == (pieces == 1)

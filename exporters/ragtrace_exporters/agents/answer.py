@@ -100,7 +100,8 @@ def _keep_context(request: Request, calls: Sequence[ModelCall], path: Sequence[M
     prompted = next((call for call in reversed(path) if call.step.prompt), None)
     # A context that was built may since have been graded, or built again.
     stale = several and bool(built) and bool(path) and (len(built) > 1 or _call_between(built[0], path[-1], every))
-    if prompted and prompted.step.chunks is None and (stale or not built) and not (holder and not path[0].inner[1:]):
+    is_told = holder is not None and not holder.chunks_from_state and not path[0].inner[1:]
+    if prompted and prompted.step.chunks is None and (stale or not built) and not is_told:
         recover_context(prompted, every, request)
         holder = prompted.step if prompted.step.chunks else holder
     for step in built if stale and holder else ():

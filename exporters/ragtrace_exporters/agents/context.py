@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from msgspec.structs import replace
 
 from ragtrace_exporters.agents.calls import ModelCall, is_grader
+from ragtrace_exporters.agents.tool_results import chunks_of_results
 from ragtrace_exporters.agents.verdicts import is_verdict
-from ragtrace_exporters.contract import Chunk, text_hash
+from ragtrace_exporters.contract import Chunk
 from ragtrace_exporters.grouping import Request
 from ragtrace_exporters.quoting import chunks_quoted_in, plain
 from ragtrace_exporters.step import Step
@@ -24,15 +25,17 @@ def recover_context(call: ModelCall, calls: Sequence[ModelCall], request: Reques
     passed_on = {c.chunk_id: c for other in sources for c in _seen_by(other, listed) if c.chunk_id not in own}
     if passed_on:
         step.warn(f"{len(passed_on)} of context_chunks reached the answering call only through another call's reply")
-    results = [
-        Chunk(text_hash(text), text=text)
+    results = chunks_of_results(
+        text
         for text in dict.fromkeys(step.tool_results or ())
         if not chunks_quoted_in(text, [*chunks, *listed], respaced=True)
         and not any(s.reply in plain(text) for s in sources)
-    ]
+    )
     if {chunk.chunk_id for chunk in listed} - {chunk.chunk_id for chunk in listed if chunk.text}:
         results = []  # they may be those very chunks
-    if results:
+    if any(not str(chunk.chunk_id).startswith("sha256:") for chunk in results):
+        step.warn("context_chunks holds documents that no retriever listed: decorate the tool with @ragtrace.retrieve")
+    if any(str(chunk.chunk_id).startswith("sha256:") for chunk in results):
         step.warn("context_chunks holds tool results that no retriever listed; the hash of their text is their id")
     step.chunks = [replace(c, score=None, rank=None) for c in (*passed_on.values(), *chunks, *results)] or None
 

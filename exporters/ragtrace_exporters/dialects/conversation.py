@@ -1,5 +1,6 @@
 """The session, the user and the earlier turns, from the spans of any dialect."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,9 @@ from ragtrace_exporters.step import Step
 
 NO_QUESTION = "no argument is plainly the question, so it was left out; call record(question=...)"
 _MAYBE_EXAMPLES = "the prompt has turns before the question, which may be examples"
+_ONE_TEXT = "the prompt has earlier turns as one text, so history was left out; call record(history=...)"
+_SPEAKER = r"(?m)^(user|assistant|system|tool|Human|Assistant|AI): "
+_UNREADABLE: list[Turn] = []
 
 _ASSOCIATED = "traceloop.association.properties."
 _SESSION_KEYS = (names.SESSION_ID, *(_ASSOCIATED + name for name in SESSION_NAMES), names.CONVERSATION_ID)
@@ -40,6 +44,8 @@ def read(attributes: Mapping[str, Any], step: Step) -> None:
         step.user_id = step.user_id or _id_in(metadata, USER_NAMES)
     if step.stage == "generate":
         step.turns = _sent(attributes)
+        if isinstance(variables := attributes.get("llm.prompt_template.variables"), str) and "istory" in variables:
+            _read_template(loads(variables), step)
     elif step.stage == "workflow" or "traceloop.entity.input" in attributes:
         given = attributes.get("input.value") or attributes.get("traceloop.entity.input")
         if isinstance(given, str) and ("istory" in given or '"messages"' in given):
@@ -65,6 +71,20 @@ def _sent(attributes: Mapping[str, Any]) -> list[Turn] | None:
         for message in indexed(attributes, "llm.input_messages").values()
     ]
     return read_turns(messages or list(indexed(attributes, "gen_ai.prompt").values())) or None
+
+
+def _read_template(variables: object, step: Step) -> None:
+    """A prompt that condenses a follow-up is filled with the conversation as one text."""
+    texts = (variables.get(name) for name in HISTORY_NAMES) if isinstance(variables, Mapping) else ()
+    if (text := next((text for text in texts if isinstance(text, str) and text.strip()), None)) is None:
+        return
+    before, *parts = re.split(_SPEAKER, text)
+    turns = read_turns([[role.lower(), said.strip()] for role, said in zip(parts[::2], parts[1::2], strict=True)]) or []
+    # A message may itself have a line that starts like a turn.
+    if not before.strip() and [turn.role for turn in turns] == ["user", "assistant"] * (len(turns) // 2):
+        step.history = turns
+    else:
+        step.history = _UNREADABLE
 
 
 def _read_input(given: object, step: Step, depth: int = 0) -> None:
@@ -115,8 +135,17 @@ def _earlier_turns(steps: Sequence[Step], foreign: list[Step], said_none: bool) 
         return next((pair for pair in given if pair[1]), given[0] if given else None)
 
     calls = [step for step in reversed(foreign) if step.stage == "generate"]
+    if filled := next((call for call in reversed(calls) if call.history is _UNREADABLE or call.history), None):
+        if filled.history:
+            return filled, filled.history
+        if not any(_before(question, call.turns) for call in calls):
+            filled.mark("history", "cut")
+            filled.warn(_ONE_TEXT)
+            return None
     call, turns = next(((c, found) for c in calls if (found := _before(question, c.turns))), (None, None))
     if call is None or turns is None:
+        if question and (call := next((c for c in calls if _ends_a_transcript(question, c.prompt or "")), None)):
+            call.warn(_ONE_TEXT)
         return None
     if not any(step.session_id for step in steps):
         if any(step.stage in ("request", "workflow") for step in steps):
@@ -132,6 +161,12 @@ def _earlier_turns(steps: Sequence[Step], foreign: list[Step], said_none: bool) 
     call.mark("history", "cut")
     call.warn("the prompt's earlier questions cannot be told from their context, so history was left out")
     return None
+
+
+def _ends_a_transcript(question: str, prompt: str) -> bool:
+    """As LlamaIndex lays out a chat for a model that takes only text."""
+    earlier, asked, _ = prompt.rpartition(f"\nuser: {question}")
+    return bool(asked) and "\nassistant: " in earlier
 
 
 def _before(question: str | None, turns: list[Turn] | None) -> list[Turn] | None:

@@ -29,6 +29,7 @@ _PLAIN: dict[str, Any] = {
     "cost_usd": Amount,
     "span_count": int,
     "chunks_are_context": bool,
+    "chunks_from_state": bool,
     "service_tier": str,
     "own_search": bool,
 }
@@ -115,8 +116,8 @@ def write(step: Step, max_length: int | None = None) -> dict[str, Any]:
     if step.stage == "request":
         if step.question is not None:
             out[names.INPUT_VALUE] = valid_text(step.question)
-        if step.answer is not None:
-            out[names.OUTPUT_VALUE] = valid_text(step.answer)
+        if (answer := step.shown_answer if step.answer is None else step.answer) is not None:
+            out[names.OUTPUT_VALUE] = valid_text(answer)
     # Set at the start and again last: at the attribute limit, new SDKs drop the newest and old ones the oldest.
     out[names.STAGE] = step.stage
     return out

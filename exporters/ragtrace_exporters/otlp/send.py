@@ -13,15 +13,15 @@ from contextvars import ContextVar
 from typing import Any
 from urllib.parse import urlsplit
 
-from opentelemetry.context import Context, get_value
+from opentelemetry.context import Context
 from opentelemetry.sdk.trace import ReadableSpan, Span, SpanProcessor
 from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, SpanExportResult
 
-from ragtrace_exporters import attributes as names
 from ragtrace_exporters.losses import count_fault, count_loss
 from ragtrace_exporters.otlp.batches import batches
 from ragtrace_exporters.otlp.copies import as_sampled
-from ragtrace_exporters.otlp.environment import exporter_setting, protocol_in_environment, without_bad_values
+from ragtrace_exporters.otlp.environment import Sampling, exporter_setting, protocol_in_environment, without_bad_values
+from ragtrace_exporters.otlp.sampled import SampledSpans
 from ragtrace_exporters.otlp.scrub import scrubbed
 from ragtrace_exporters.privacy import Privacy
 
@@ -42,7 +42,7 @@ _repeating = ContextVar("ragtrace_repeating", default=False)
 class OtlpSender(SpanProcessor):
     """The SDK's batch processor, with its silent drops counted and its waits bounded."""
 
-    def __init__(self, endpoint: str | None, protocol: str | None, privacy: Privacy, sample_rate: float) -> None:
+    def __init__(self, endpoint: str | None, protocol: str | None, privacy: Privacy, sampling: Sampling) -> None:
         protocol = (protocol or protocol_in_environment()).strip().lower()
         if protocol not in ("http/protobuf", "grpc"):
             raise ValueError(f"the OTLP protocol {protocol!r} is not supported: use 'http/protobuf' or 'grpc'")
@@ -54,8 +54,7 @@ class OtlpSender(SpanProcessor):
         self._delay_ms = max(int(os.environ.get("OTEL_BSP_SCHEDULE_DELAY") or _DELAY_MS), 1)
         # Room to spare, so that the processor's own silent drop is never reached.
         self._batches = BatchSpanProcessor(self._exporter, self._capacity + 1024, self._delay_ms, batch)
-        self._sample_rate = sample_rate
-        self._skipped: set[int] = set()
+        self._sampled = SampledSpans(sampling) if sampling.rate < 1 else None
         self._open = True
         self._stuck: tuple[threading.Thread, float] | None = None
         """A flush that outlasted its caller, and how long that waited."""
@@ -63,13 +62,11 @@ class OtlpSender(SpanProcessor):
         multiprocessing.util.register_after_fork(self, OtlpSender._flush_at_worker_exit)
 
     def on_start(self, span: Span, parent_context: Context | None = None) -> None:
-        if self._sample_rate < 1 and self._open and get_value(names.SKIPPED_REQUEST, parent_context):
-            self._skipped.add(span.context.span_id)
+        if self._sampled is not None and self._open:
+            self._sampled.note_start(span, parent_context)
 
     def on_end(self, span: ReadableSpan) -> None:
-        if self._skipped and span.context.span_id in self._skipped:
-            self._skipped.discard(span.context.span_id)
-        elif self._open:
+        if self._open and (self._sampled is None or self._sampled.keeps(span)):
             if len(queued := self._exporter.queued()) >= self._capacity:
                 count_loss("unsent_spans", "the OTLP queue is full, so spans are dropped; is the collector up?")
             else:
