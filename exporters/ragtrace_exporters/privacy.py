@@ -41,21 +41,19 @@ class Privacy:
             stage = "build_context" if step.chunks_are_context or step.own_search else step.stage
             key = _LIST_OF_STAGE.get(stage or "", "retrieved_chunks")
             keep_text = self.capture == "all" or (self.capture == "context" and key == "context_chunks")
-            step.chunks = [
-                Chunk(
-                    c.chunk_id,
-                    c.score,
-                    c.rank,
-                    None,
-                    c.version,
-                    c.document_id,
-                    c.text_hash or text_hash(c.text),
-                    self._noted(c.text, step, key) if keep_text else None,
-                )
-                if c.text is not None and c.source is c.page is c.section is None
-                else self._with_origin(c, step, key if keep_text else None)
-                for c in step.chunks
-            ]
+            kept = []
+            for c in step.chunks:
+                if c.text is not None and c.text_hash is None:
+                    c.text_hash = text_hash(c.text)  # on the original, where a later stage finds it
+                if keep_text or not (c.source is c.page is c.section is None):
+                    kept.append(self._with_origin(c, step, key if keep_text else None))
+                else:
+                    kept.append(
+                        c
+                        if c.text is None
+                        else Chunk(c.chunk_id, c.score, c.rank, None, c.version, c.document_id, c.text_hash)
+                    )
+            step.chunks = kept
         if not self.hides_text:
             return
         if self.capture == "ids":

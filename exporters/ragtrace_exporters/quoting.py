@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from operator import itemgetter
 
 from ragtrace_exporters.contract import Chunk
 
@@ -36,8 +37,15 @@ def chunks_quoted_in(text: str, chunks: Iterable[Chunk], respaced: bool = False)
     for chunk in sorted(chunks, key=lambda chunk: -len(chunk.text or "")):
         wanted = "" if chunk.chunk_id in taken else form(chunk.text or "")
         start = text.find(wanted) if wanted else -1
-        while start >= 0 and any(left <= start and start + len(wanted) <= right for left, right, _ in taken.values()):
+        while start >= 0 and _is_inside(start, start + len(wanted), taken.values()):
             start = text.find(wanted, start + 1)
         if start >= 0:
             taken[chunk.chunk_id] = (start, start + len(wanted), chunk)
-    return [chunk for _, _, chunk in sorted(taken.values(), key=lambda place: place[0])]
+    return [chunk for _, _, chunk in sorted(taken.values(), key=itemgetter(0))]
+
+
+def _is_inside(start: int, end: int, places: Iterable[tuple[int, int, Chunk]]) -> bool:
+    for left, right, _ in places:  # noqa: SIM110 (a generator costs more than the search)
+        if left <= start and end <= right:
+            return True
+    return False

@@ -1,6 +1,7 @@
 """A request's `steps`: each stage and tool call once, in the order in which they started."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 from ragtrace_exporters.billing import Call
 from ragtrace_exporters.contract import TimedStep
@@ -16,13 +17,13 @@ def timed_steps(request: Request, calls: Sequence[Call]) -> list[TimedStep]:
     """Usage is that of the billed calls, so that what two spans repeat stands once."""
     began = request.root.start
     ran = [step for step in request.steps if step.stage not in _NO_STAGE or step.tool]
-    ran.sort(key=lambda step: step.start)
+    ran.sort(key=attrgetter("start"))
     timed = {
         step.span_id: TimedStep(
             step.stage or "tool",
             step.tool or step.name,
-            max(step.start - began, 0) // 1000 / 1000,
-            None if step.end is None else max(step.end - step.start, 0) // 1000 / 1000,
+            (step.start - began) // 1000 / 1000 if step.start > began else 0.0,
+            None if step.end is None else (step.end - step.start) // 1000 / 1000 if step.end > step.start else 0.0,
             step.query and step.query[:_MAX_QUERY_CHARS],
             step.response_model or step.model,
             status=None if step.status == "ok" else step.status,

@@ -19,7 +19,7 @@ from ragtrace._handle import Fields, Span
 from ragtrace._spans.recorder import Recorder
 from ragtrace._spans.tracer import CURRENT_SPAN
 from ragtrace._spec import Spec
-from ragtrace._values.calls import read_arguments, read_result
+from ragtrace._values.calls import READ_ARGUMENTS, read_arguments, read_result
 from ragtrace._values.fields import CHUNK_STAGES, record_fields, warn_not_recorded, warn_unreadable
 from ragtrace._values.grounding import note_grounding
 from ragtrace._values.seen import SeenSoFar
@@ -73,7 +73,7 @@ class LiveSpan(Span):
 
     def __init__(self, spec: Spec, recorder: Recorder, outer: Context, request: Request | None, recorded: bool) -> None:
         self.spec, self.recorder, self.outer = spec, recorder, outer
-        self.step = Step(spec.stage, spec.name or spec.stage, True, start=time.time_ns())
+        self.step = Step(spec.stage, spec.name or spec.stage, True, 0, 0, None, time.time_ns())
         self.is_root = request is None and spec.stage == "request"
         self.request = Request(self, recorded) if self.is_root else request
         self.ended, self._unclaimed = False, [None]
@@ -130,8 +130,9 @@ class LiveSpan(Span):
     def read_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if self.otel is not None:
             try:
-                self.arguments = (*args, *kwargs.values())
-                read_arguments(self.step, self.spec.parameters, args, kwargs, self.seen)
+                self.arguments = (*args, *kwargs.values()) if kwargs else args
+                if self.spec.stage in READ_ARGUMENTS:
+                    read_arguments(self.step, self.spec.parameters, args, kwargs, self.seen)
             except Exception as error:
                 warn_unreadable(self.step, "the arguments", error)
 
@@ -146,7 +147,7 @@ class LiveSpan(Span):
         """Give the context back, unless this is not the place where the stage was current."""
         if self.frame_id is not None:
             _forget_block(self, self.frame_id)
-        span = _span_in(get_current())
+        span: Any = get_current().get(_SPAN_KEY)
         while span is not None and span is not self:
             span = _span_in(span.outer)
         if span is self:
@@ -241,7 +242,7 @@ def _span_in(context: Context) -> LiveSpan | None:
 def current_span(for_request: bool = False) -> tuple[LiveSpan | None, Context]:
     """The innermost unfinished stage, and the context in which a child of it should start."""
     context = get_current()
-    span = _span_in(context)
+    span: LiveSpan | None = context.get(_SPAN_KEY)  # type: ignore[assignment]
     if _blocks and (span is None or span.frame_id is not None or span.ended):
         block = _running_block()
         if block is not None:

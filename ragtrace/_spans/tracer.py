@@ -22,19 +22,6 @@ from ragtrace_exporters.step import Step
 _SCOPE = InstrumentationScope("ragtrace")
 _SAMPLED = TraceFlags(TraceFlags.SAMPLED)
 _MOST_EVENTS = 128
-_READ_OFTEN = [
-    "name",
-    "context",
-    "parent",
-    "resource",
-    "kind",
-    "status",
-    "start_time",
-    "end_time",
-    "events",
-    "links",
-    "instrumentation_scope",
-]
 [CURRENT_SPAN] = trace.set_span_in_context(trace.INVALID_SPAN, Context())
 """OpenTelemetry's key in a context. Its own setter would copy the context a second time."""
 
@@ -128,6 +115,10 @@ class _LeanTracer:
         return span
 
 
+def _getters(*fields: str) -> list[Any]:
+    return [property(attrgetter(field)) for field in fields]
+
+
 class LeanSpan(trace.Span, ReadableSpan):
     """To the app, the current span like any other. To a processor, the SDK's own `ReadableSpan`."""
 
@@ -142,10 +133,11 @@ class LeanSpan(trace.Span, ReadableSpan):
     dropped_attributes = dropped_events = dropped_links = 0
 
     # A span is read some forty times on its way out, and these getters run no Python code.
-    name, context, parent, resource, kind, status, start_time, end_time, events, links, instrumentation_scope = (
-        property(attrgetter(f"_{field}")) for field in _READ_OFTEN
+    name, kind, status, attributes = _getters("_name", "_kind", "_status", "values")
+    context, parent, start_time, end_time = _getters("_context", "_parent", "_start_time", "_end_time")
+    events, links, resource, instrumentation_scope = _getters(
+        "_events", "_links", "_resource", "_instrumentation_scope"
     )
-    attributes = property(attrgetter("values"))
 
     def get_span_context(self) -> SpanContext:
         return self._context  # type: ignore[return-value]

@@ -14,6 +14,7 @@ from ragtrace_exporters.readers.results import read_outcome
 from ragtrace_exporters.readers.values import finite, get, get_stored
 from ragtrace_exporters.step import Step
 
+READ_ARGUMENTS = frozenset({"request", "retrieve", "generate"})
 _QUESTION_NAMES = ("question", "query")
 _MAX_MESSAGES = _MAX_FIELDS = 200
 _TEXT_FIELDS = ("content", "text", "output")
@@ -64,7 +65,7 @@ def read_result(
         if step.chunks is not None:
             return
         if stage == "build_context" and (isinstance(result, str) or _messages_in(result)):
-            step.chunks = seen.chunks_in_prompt(_prompt_in([result]), arguments)
+            step.chunks = seen.chunks_in_prompt(result if type(result) is str else _prompt_in([result]), arguments)
             seen.note_chunks(step, ())
         else:
             record_fields(step, {"chunks": result})

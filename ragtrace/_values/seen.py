@@ -49,6 +49,15 @@ class SeenSoFar:
                 if chunk.text is None and (earlier := known.get(chunk.chunk_id)):
                     chunk.text, chunk.version, chunk.document_id = earlier.text, earlier.version, earlier.document_id
                     chunk.source, chunk.page, chunk.section = earlier.source, earlier.page, earlier.section
+        if step.chunks and self.lists and step.chunks is not self.lists[0]:
+            self._reuse_hashes(step.chunks)
+
+    def _reuse_hashes(self, chunks: list[Chunk]) -> None:
+        """Later stages hand on the texts of the first, which were hashed as it ended."""
+        hashed = {chunk.chunk_id: chunk for chunk in self.lists[0]}
+        for chunk in chunks:
+            if (earlier := hashed.get(chunk.chunk_id)) and earlier.text is chunk.text is not None:
+                chunk.text_hash = earlier.text_hash
 
     def chunks_in_prompt(self, prompt: str, offered: Iterable[Any] = ()) -> list[Chunk] | None:
         """The chunks whose text is in a prompt, out of a list among `offered` or else all that were seen."""
