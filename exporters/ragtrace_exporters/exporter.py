@@ -16,9 +16,9 @@ from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.dialects import describe_error, read_step
 from ragtrace_exporters.flatten import Flattener
 from ragtrace_exporters.losses import count_fault, count_loss
-from ragtrace_exporters.otlp.environment import Sampling
 from ragtrace_exporters.prices import Prices, UserPrices
 from ragtrace_exporters.privacy import Capture, Mask, Privacy
+from ragtrace_exporters.sampling import Sampling
 from ragtrace_exporters.sink import MAX_FILE_BYTES, JsonlSink
 from ragtrace_exporters.step import SpanData, Step
 

@@ -120,4 +120,5 @@ def _ends_mid_line(fd: int) -> bool:
     if os.read(fd, 1) == b"\n":
         return False
     time.sleep(0.02)
+    os.write(fd, b"")  # on Linux this waits for an append that is under way, however busy the machine
     return os.fstat(fd).st_size == size

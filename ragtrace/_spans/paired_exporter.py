@@ -7,8 +7,8 @@ from ragtrace._spans.tracer import LeanSpan
 from ragtrace_exporters.contract import Trace
 from ragtrace_exporters.exporter import TraceExporter
 from ragtrace_exporters.losses import say_once
-from ragtrace_exporters.otlp.environment import Sampling
 from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.sampling import Sampling
 from ragtrace_exporters.step import Step
 
 _NO_USAGE = (

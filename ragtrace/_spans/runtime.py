@@ -29,10 +29,11 @@ from ragtrace_exporters.contract import Feedback
 from ragtrace_exporters.exporter import TraceExporter
 from ragtrace_exporters.jsontext import dumps
 from ragtrace_exporters.losses import count_loss
-from ragtrace_exporters.otlp.environment import Sampling, endpoint_in_environment, sampling_in_environment
+from ragtrace_exporters.otlp.environment import endpoint_in_environment, sampling_in_environment
 from ragtrace_exporters.otlp.send import OtlpSender
 from ragtrace_exporters.prices import Prices
 from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.sampling import Sampling
 from ragtrace_exporters.sink import JsonlSink, feedback_beside
 
 

@@ -6,7 +6,7 @@ from opentelemetry.context import Context, get_value
 from opentelemetry.sdk.trace import ReadableSpan
 
 from ragtrace_exporters import attributes as names
-from ragtrace_exporters.otlp.environment import Sampling
+from ragtrace_exporters.sampling import Sampling
 
 _MOST_TRACES = 10_000
 

@@ -20,10 +20,11 @@ from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, Spa
 from ragtrace_exporters.losses import count_fault, count_loss
 from ragtrace_exporters.otlp.batches import batches
 from ragtrace_exporters.otlp.copies import as_sampled
-from ragtrace_exporters.otlp.environment import Sampling, exporter_setting, protocol_in_environment, without_bad_values
+from ragtrace_exporters.otlp.environment import exporter_setting, protocol_in_environment, without_bad_values
 from ragtrace_exporters.otlp.sampled import SampledSpans
 from ragtrace_exporters.otlp.scrub import scrubbed
 from ragtrace_exporters.privacy import Privacy
+from ragtrace_exporters.sampling import Sampling
 
 _QUEUE_SIZE = 16_384
 _DELAY_MS = 500
