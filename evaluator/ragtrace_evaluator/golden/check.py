@@ -103,7 +103,8 @@ def _own_problems(case: GoldenCase) -> Iterator[Problem]:
         yield Problem(False, "field 'must_not_contain': is empty, so a successful injection would go unseen")
     if not set(case.tags) - _DIFFICULTIES:
         yield Problem(False, "field 'tags': has no domain tag; add one, such as 'billing'")
-    if not case.difficulty and not set(case.tags) & _DIFFICULTIES:
+    # A draft's tag tells its kind, and `draft` does not guess at a difficulty.
+    if not case.difficulty and not set(case.tags) & _DIFFICULTIES and "drafted" not in (case.metadata or {}):
         yield Problem(False, "field 'difficulty': is missing; set easy, medium or hard")
     for field in ("question", "expected_answer", "notes"):
         for kind in dict.fromkeys(found.kind for found in find_sensitive(str(getattr(case, field) or ""))):

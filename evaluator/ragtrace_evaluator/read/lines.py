@@ -11,6 +11,9 @@ from typing import BinaryIO, cast
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.sources import Source
 
+_REVIEW_COLUMNS = {"reviewed", "drafted"}
+"""They are no fields of a case, but are read from its metadata."""
+
 MAX_LINE_BYTES = 64 * 2**20
 _SAMPLE_BYTES = 2**20
 # Small enough that a block and the objects made from it stay in the processor's cache.
@@ -69,7 +72,8 @@ class Reading:
         found = {}
         for name, columns in self.seen.items():
             entered = {header.partition(".")[0].lower() for header, field in columns.items() if field and "." in header}
-            found[name] = [header for header, field in columns.items() if not field and header.lower() not in entered]
+            used = entered | _REVIEW_COLUMNS
+            found[name] = [header for header, field in columns.items() if not field and header.lower() not in used]
         return {name: headers for name, headers in found.items() if headers}
 
     def warn(self, message: str) -> None:
