@@ -1,5 +1,6 @@
 """The versioned JSON files that ragtrace itself writes."""
 
+import json
 from typing import TypeVar
 
 import msgspec
@@ -26,8 +27,11 @@ def read_stored(place: Location | Source, kind: type[T], newest: int, remedy: st
     with source.unpacked() as file:
         content = file.read()
     try:
+        # A shell on Windows that saves CI's output may add a byte-order mark, or write UTF-16.
+        if (encoding := json.detect_encoding(content)) != "utf-8":
+            content = content.decode(encoding).encode()
         if (version := msgspec.json.decode(content, type=_Versioned).schema_version) > newest:
             raise InputError(f"{source}: is a {what} of version {version}; upgrade ragtrace")
         return msgspec.json.decode(content, type=kind)
-    except msgspec.DecodeError as error:
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InputError(f"{source}: is damaged, or not a {what} ({error}); {remedy}") from None

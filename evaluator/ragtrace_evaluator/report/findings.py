@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable
 
-from ragtrace_evaluator.decide.evaluation import ScoredConfig
 from ragtrace_evaluator.decide.summary import Comparison, ConfigSummary, Summary
 from ragtrace_evaluator.diagnose.reference import without_reading
 from ragtrace_evaluator.diagnose.result import CaseResult
@@ -106,7 +105,7 @@ def headline_metrics(rows: Iterable[views.MetricRow], summary: ConfigSummary) ->
 
 
 def key_metrics(
-    scored: ScoredConfig, baseline: ConfigSummary | None, named: Collection[str] = (), most_moved: int = 6
+    scored: views.Measured, baseline: ConfigSummary | None, named: Collection[str] = (), most_moved: int = 6
 ) -> list[views.MetricRow]:
     """By urgency: those that miss a rule, were asked for, moved or are gated; else a few headline ones."""
     rows = list(views.metric_rows(scored, baseline, brief=True, named=named))

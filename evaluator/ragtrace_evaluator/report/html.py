@@ -26,6 +26,16 @@ _MOST_CHARS = 3000
 _MOST_ITEMS = 60
 _COST = "cost_per_request_usd"
 _ALWAYS_IN_FUNNEL = ("retrieval", "rerank", "context", "behavior", "citation")
+HELPERS: dict[str, Any] = {
+    "views": views,
+    "standings": standings,
+    "tradeoff": tradeoff.plot,
+    "findings": findings,
+    "groups": groups,
+    "what_if": what_if,
+    "formatted": formatted,
+}
+"""What the templates call."""
 
 
 class Loss(NamedTuple):
@@ -51,7 +61,7 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
                 "summary": scored.summary,
                 "metrics": list(views.metric_rows(scored, evaluation.summary.baseline, brief=True)),
                 "key_metrics": findings.key_metrics(scored, evaluation.summary.baseline),
-                "funnel": list(_funnel(scored.summary, evaluation.summary.baseline)),
+                "funnel": list(funnel(scored.summary, evaluation.summary.baseline)),
                 "slowest": list(zip(slowest, scored.cases(slowest), strict=True)),
                 "dearest": list(zip(dearest, scored.cases(dearest), strict=True)),
                 "kept": len(cases),
@@ -86,19 +96,13 @@ def render(template: str, script_name: str | None, **values: object) -> str:
             style=Markup((folder / "style.css").read_text(encoding="utf-8")),
             script=Markup(script),
             script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-            views=views,
-            standings=standings,
-            tradeoff=tradeoff.plot,
-            findings=findings,
-            groups=groups,
-            what_if=what_if,
-            formatted=formatted,
+            **HELPERS,
             **values,
         )
     )
 
 
-def _funnel(summary: ConfigSummary, baseline: ConfigSummary | None) -> Iterator[Loss]:
+def funnel(summary: ConfigSummary, baseline: ConfigSummary | None) -> Iterator[Loss]:
     reached = summary.cases
     labelled = views.has_labels(summary)
     for stage in STAGES[:-1]:

@@ -1,7 +1,7 @@
 """The rows that the terminal, Markdown and HTML reports all show."""
 
-from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,16 @@ def interval(metric: Metric, bounds: tuple[float, float] | None, n: int) -> str:
     """Nothing for one case, or if its ends read the same: values that show no spread are not thereby certain."""
     ends = [formatted(metric, bound) for bound in bounds or ()]
     return " to ".join(ends) if n > 1 and len(set(ends)) == 2 else ""
+
+
+class Measured(Protocol):
+    """A config that was just scored, or one read back from a summary."""
+
+    @property
+    def summary(self) -> ConfigSummary: ...
+
+    @property
+    def metrics(self) -> Sequence[Metric]: ...
 
 
 class MetricRow(NamedTuple):
@@ -118,7 +128,7 @@ def stage_counts(stages: dict[str, int]) -> str:
 
 
 def metric_rows(
-    scored: ScoredConfig, baseline: ConfigSummary | None, brief: bool = False, named: Collection[str] = ()
+    scored: Measured, baseline: ConfigSummary | None, brief: bool = False, named: Collection[str] = ()
 ) -> Iterator[MetricRow]:
     """The metrics that were measured, gated or named. Stage latencies have a table of their own."""
     summary = scored.summary

@@ -14,6 +14,7 @@ from starlette.types import ASGIApp
 
 from ragtrace_evaluator.collect.listening import listen
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.ui import runs
 from ragtrace_evaluator.ui.guard import Guard, is_loopback
 from ragtrace_evaluator.ui.workbench import Workbench, workbench_of
 
@@ -34,6 +35,7 @@ def make_app(bench: Workbench, host: str = "127.0.0.1", token: str | None = None
         bench.stop()
 
     routes = [
+        *runs.ROUTES,
         *_assets(),
     ]
     app = Starlette(routes=routes, lifespan=lifespan, exception_handlers={HTTPException: _fault, InputError: _fault})

@@ -2,8 +2,8 @@
 
 import hmac
 import ipaddress
+import re
 import socket
-from urllib.parse import urlsplit
 
 from starlette.datastructures import MutableHeaders
 from starlette.requests import Request
@@ -19,6 +19,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _MOST_BODY_BYTES = 2**20
+_HOST = re.compile(r"(?P<name>[\w.-]+|\[[0-9a-f:.]+\])(?::(?P<port>[0-9]{1,5}))?")
 
 
 def is_loopback(host: str) -> bool:
@@ -64,15 +65,16 @@ class Guard:
             return None
         if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
             return PlainTextResponse("Send JSON.", 415)
-        if not (length := headers.get("content-length", "")).isdecimal() or int(length) > _MOST_BODY_BYTES:
+        # A chunked body is as long as it likes, whatever Content-Length says.
+        length = "" if "transfer-encoding" in headers else headers.get("content-length", "")
+        if not length.isdecimal() or int(length) > _MOST_BODY_BYTES:
             return PlainTextResponse("Send at most 1 MB, with its Content-Length.", 413)
         return None
 
     def _is_ours(self, host: str) -> bool:
-        try:
-            name = "" if "@" in host or "/" in host else urlsplit(f"//{host}").hostname or ""
-        except ValueError:
+        if (found := _HOST.fullmatch(host.lower())) is None or int(found["port"] or 0) > 65535:
             return False
+        name = found["name"].strip("[]")
         return is_loopback(name) or name in self._names or (self._is_open and _address(name) is not None)
 
     def _sign_in(self, request: Request) -> Response | None:
@@ -80,15 +82,18 @@ class Guard:
         if not self._token:
             return None
         cookie = f"ragtrace_{request.url.port}"
-        if self._is_token(request.query_params.get("token")):
+        # A token may hold characters that a cookie cannot.
+        proof = hmac.new(self._token.encode(errors="replace"), cookie.encode(), "sha256").hexdigest()
+        if _is_same(request.query_params.get("token"), self._token):
             query = request.url.remove_query_params("token").query
             response = RedirectResponse("/" + request.url.path.lstrip("/\\") + (query and f"?{query}"), 303)
-            response.set_cookie(cookie, self._token, httponly=True)
+            response.set_cookie(cookie, proof, httponly=True)
             return response
         bearer = request.headers.get("authorization", "").removeprefix("Bearer ")
-        if self._is_token(request.cookies.get(cookie)) or self._is_token(bearer):
+        if _is_same(request.cookies.get(cookie), proof) or _is_same(bearer, self._token):
             return None
         return PlainTextResponse("Add ?token=YOUR_TOKEN to the address.", 401, {"WWW-Authenticate": "Bearer"})
 
-    def _is_token(self, given: str | None) -> bool:
-        return given is not None and hmac.compare_digest(given.encode(errors="replace"), (self._token or "").encode())
+
+def _is_same(given: str | None, secret: str) -> bool:
+    return given is not None and hmac.compare_digest(given.encode(errors="replace"), secret.encode(errors="replace"))

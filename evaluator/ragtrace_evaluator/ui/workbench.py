@@ -13,6 +13,7 @@ from ragtrace_evaluator.index.scores import Index
 from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.report.html import environment
 from ragtrace_evaluator.score.options import Options
+from ragtrace_evaluator.ui.history import History
 
 _IDLE_S, _AFTER_FAULT_S = 0.25, 5
 
@@ -21,6 +22,7 @@ class Workbench:
     def __init__(self, traces: Sequence[Location], options: Options) -> None:
         self.traces, self.options = traces, options
         self.index = Index(traces, options)
+        self.history = History()
         self._templates = environment(jinja2.PackageLoader("ragtrace_evaluator.ui"))
         self._stopping = threading.Event()
 
