@@ -95,7 +95,13 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     if found.n < 30:
         warn([f"{found.n} labels say little; label 100 or more"])
     click.echo(f"Wrote {path}. It holds the labelled questions, answers and contexts: guard it as you do them.")
-    if word != "sufficient":
+    if word != "sufficient" and found.picked:
+        drawn = found.n - found.picked
+        rests = f"which rests on the {drawn:,} drawn at random" if drawn else "so there is none: label the random queue"
+        click.echo(
+            f"Picked labels ({found.picked:,}) help set the threshold, and are kept out of the bias correction, {rests}."
+        )
+    elif word != "sufficient":
         click.echo("Corrected rates hold only if these answers are a random sample of those you score.")
 
 

@@ -26,9 +26,12 @@ def describe_judging(
         values = table.column(calibration.metric)
         # Only the judge's own verdicts have its bias: not a failed request's 0, nor the ledger's.
         values = values[np.isfinite(values) & (table.column(f"{calibration.metric}.judged") == 1)]
-        if len(values):
-            value, interval = calibration.corrected(int((values >= calibration.default.threshold).sum()), len(values))
-            corrected[_RATE_OF[calibration.metric]] = Estimate(value, len(values), interval)
+        if not len(values):
+            continue
+        if estimate := calibration.corrected(int((values >= calibration.default.threshold).sum()), len(values)):
+            corrected[_RATE_OF[calibration.metric]] = Estimate(estimate[0], len(values), estimate[1])
+        else:
+            summary.skipped_checks.append(f"no corrected {_RATE_OF[calibration.metric]}: no label was drawn at random")
     summary.judge = JudgeSummary(
         name=judging.judge.name,
         scored=tallies["judge_scored"],

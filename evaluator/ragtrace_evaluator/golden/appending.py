@@ -7,20 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.golden import rowfile
 from ragtrace_evaluator.read.golden import GoldenCase
 from ragtrace_evaluator.read.history import wording
 from ragtrace_evaluator.read.inputs import Inputs
 from ragtrace_evaluator.read.text import normalised
-from ragtrace_evaluator.report.files import replacing
 from ragtrace_exporters.contract import Turn
 
 
 def known_cases(out: Path, golden: str | None, inputs: Inputs) -> list[GoldenCase]:
-    """Those of `golden` and of `out`. An `out` that could not be added to is refused before any work is done."""
+    """Those of `golden` and `out`, rejected ones too. An `out` that cannot be added to is refused before any work."""
     if out.suffix != ".jsonl":
         raise InputError(f"--out {out}: must be a .jsonl file")
     names = [golden, str(out) if _earlier(out).strip("\ufeff \t\r\n") else None]
-    return [case for name in names if name for case in inputs.golden(name)]
+    sets = [inputs.golden(name, may_be_empty=True) for name in names if name]
+    return [case for found in sets for case in (*found, *found.rejected)]
 
 
 def key_of_question(question: str, user: dict[str, Any] | None, history: Sequence[Turn]) -> str:
@@ -41,13 +42,9 @@ def taken_keys(known: Iterable[GoldenCase]) -> set[str]:
 
 
 def append_cases(out: Path, cases: Sequence[Mapping[str, Any]]) -> None:
-    if not cases:
-        return
-    earlier = _earlier(out)
-    mode = out.stat().st_mode & 0o777 if out.exists() else 0o600
-    with replacing(out.resolve() if out.is_symlink() else out, mode) as file:
-        file.write(earlier + "\n" * (earlier[-1:] not in ("", "\n")))
-        file.writelines(f"{json.dumps(case, ensure_ascii=False)}\n" for case in cases)
+    if cases:
+        _earlier(out)
+        rowfile.append(out, cases)
 
 
 def _earlier(out: Path) -> str:

@@ -45,6 +45,7 @@ class LabelledRow(Struct):
     answer: str
     context: dict[str, str] | None = None
     expected_answers: tuple[str, ...] = ()
+    picked: bool = False
 
 
 class Calibration(Struct):
@@ -61,6 +62,10 @@ class Calibration(Struct):
     disagreements: list[Disagreement]
     rows: list[LabelledRow] = []
     """What it was fitted on, so that it can be refitted when the judge changes. Early files have none."""
+    picked: int = 0
+    """Of the `n` labels, those that were not drawn at random. They help to choose the threshold, and nothing else."""
+    random: Agreement | None = None
+    """At 0.5, on the others. Only where some were picked."""
 
     def is_for(self, judge: str) -> bool:
         """Whether it was made with this judge, in any version."""
@@ -76,12 +81,15 @@ class Calibration(Struct):
             f"its threshold and corrected rate may be off; {remedy}"
         )
 
-    def corrected(self, positives: int, n: int) -> tuple[float, tuple[float, float]]:
+    def corrected(self, positives: int, n: int) -> tuple[float, tuple[float, float]] | None:
         """Prediction-powered inference: the judge's rate, plus its mean error on the labelled sample.
 
         Both are taken at 0.5. The best threshold was fitted to the same labels, which makes the interval too narrow.
+        None when no label was drawn at random.
         """
-        missed, spurious, labelled = self.default.false_negatives, self.default.false_positives, self.n
+        if (sample := self.random if self.picked else self.default) is None:
+            return None
+        missed, spurious, labelled = sample.false_negatives, sample.false_positives, self.n - self.picked
         value = positives / n + (missed - spurious) / labelled
         # Half a count is added to each kind of outcome, so that few errors or none do not claim certainty.
         rate, up, down = (positives + 0.5) / (n + 1), (missed + 0.5) / (labelled + 2), (spurious + 0.5) / (labelled + 2)
@@ -99,9 +107,9 @@ def fit(scores: Column, labels: np.typing.NDArray[np.bool_]) -> tuple[Agreement,
     best, fold = _best_threshold(scores, labels), np.arange(len(scores)) % _FOLDS
     thresholds = np.array([_best_threshold(scores[fold != k], labels[fold != k]) for k in range(_FOLDS)])
     return (
-        _agreement(0.5, scores >= 0.5, labels),
-        _agreement(best, scores >= best, labels),
-        _agreement(best, scores >= thresholds[fold], labels),
+        agreement_of(0.5, scores >= 0.5, labels),
+        agreement_of(best, scores >= best, labels),
+        agreement_of(best, scores >= thresholds[fold], labels),
     )
 
 
@@ -117,7 +125,7 @@ def _best_threshold(scores: Column, labels: np.typing.NDArray[np.bool_]) -> floa
     return float(options[np.argmax(kappa.round(12))])
 
 
-def _agreement(threshold: float, said: np.typing.NDArray[np.bool_], labels: np.typing.NDArray[np.bool_]) -> Agreement:
+def agreement_of(threshold: float, said: np.typing.NDArray[np.bool_], labels: np.typing.NDArray[np.bool_]) -> Agreement:
     agreement = float((said == labels).mean())
     chance = float(said.mean() * labels.mean() + (1 - said.mean()) * (1 - labels.mean()))
     counts = (int(found.sum()) for found in (said & labels, said & ~labels, ~said & labels, ~said & ~labels))

@@ -71,6 +71,13 @@ def is_unreviewed(case: GoldenCase) -> bool:
     return str((case.metadata or {}).get("reviewed")).strip().lower() in ("false", "no", "0")
 
 
+REJECTED = "rejected"
+
+
+def is_rejected(case: GoldenCase) -> bool:
+    return (case.metadata or {}).get("reviewed") == REJECTED
+
+
 class _ExactTurn(Turn, forbid_unknown_fields=True):
     role: Literal["user", "assistant"]
 
@@ -104,6 +111,8 @@ class GoldenSet:
         """By position, the bare names that are documents only if some chunk says so."""
         self.merged: list[str] = []
         """The places of the rows that only repeat an earlier one."""
+        self.rejected: list[GoldenCase] = []
+        """Drafts that a reviewer turned down. They are no cases, and are kept so as not to be drafted again."""
         self._numbered: set[int] = set()
         self._nameless: set[bytes] = set()
         self._encoded: list[bytes] = []
@@ -152,6 +161,10 @@ class GoldenSet:
         marked = (position for position, line in enumerate(self._encoded) if b'"reviewed"' in line)
         return [position for position in marked if is_unreviewed(self[position])]
 
+    def is_numbered(self, position: int) -> bool:
+        """Whether its id is only the number of its row."""
+        return position in self._numbered
+
     def file_of(self, position: int) -> str:
         return next(name for start, name in reversed(self._files) if start <= position)
 
@@ -184,7 +197,7 @@ class GoldenSet:
         if len(index) != len(lines) or "" in index or may_be_decomposed(block):
             return False
         special = [case for case in cases if case.reference_texts or case.expected_documents or case.metadata]
-        if not self.index.keys().isdisjoint(index) or any(nests_labels(case.metadata) for case in special):
+        if not self.index.keys().isdisjoint(index) or any(nests_labels(c.metadata) or is_rejected(c) for c in special):
             return False
         self.index |= index
         self._encoded += lines
@@ -202,10 +215,13 @@ class GoldenSet:
                 raise InputError(f"{place}: a golden case needs an id or a question; {advice}")
             tidy["id"] = ""
         case = convert(tidy, GoldenCase, place)
+        if is_rejected(case):
+            self.rejected.append(replace(case, id=case.id or f"rejected-{len(self.rejected) + 1}"))
+            return self.rejected[-1].id
         if nameless:
             # Beside ids that a person chose, a row's number might be another row's id.
             among_ids = len(self._numbered) < len(self) or "id" in columns.names(row).values()
-            name = f"{'row-' * among_ids}{len(self) + len(self.merged) + 1}"
+            name = f"{'row-' * among_ids}{len(self) + len(self.merged) + len(self.rejected) + 1}"
             content = msgspec.json.encode(replace(case, question=normalised(case.question or "")))
             if content in self._nameless:
                 self.merged.append(place)

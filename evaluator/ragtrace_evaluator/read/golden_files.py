@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -14,14 +15,23 @@ from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
 from ragtrace_evaluator.read.layouts import GOLDEN, RESULTS
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.results import has_labels, labels_layout, labels_text, results_layout
-from ragtrace_evaluator.read.sources import Source
+from ragtrace_evaluator.read.sources import Source, is_url
 from ragtrace_evaluator.read.tables import BINARY, format_of, json_lines, read_rows
 from ragtrace_evaluator.read.text import counted, normalised
 
 _PEEKED = 200
 
 
-def read_golden(sources: Sequence[Source], reading: Reading, lazily: bool = False) -> GoldenSet:
+def reviewed_copy(given: str) -> Path:
+    """Where the workbench saves a golden set that it does not rewrite: beside it, or else in the working folder."""
+    if is_url(given) or "*" in given or not Path(given).stem.strip(".-"):
+        return Path("golden.reviewed.jsonl")
+    return Path(given).with_name(f"{Path(given).stem}.reviewed.jsonl")
+
+
+def read_golden(
+    sources: Sequence[Source], reading: Reading, lazily: bool = False, may_be_empty: bool = False
+) -> GoldenSet:
     golden = GoldenSet()
     for source in sources:
         golden.begin(source)
@@ -41,7 +51,9 @@ def read_golden(sources: Sequence[Source], reading: Reading, lazily: bool = Fals
                     golden.add_rows(json_lines(block, source, first, reading), columns, reading)
         else:
             golden.add_rows(read_rows(source, columns, reading), columns, reading)
-    return _complete(golden, sources[0], reading)
+    if len(sources) == 1 and not sources[0].is_remote and (copy := reviewed_copy(sources[0].location)).is_file():
+        reading.warn(f"{sources[0]}: was reviewed, and the edits are in {copy}; give that as --golden")
+    return golden if may_be_empty and golden.rejected else _complete(golden, sources[0], reading)
 
 
 def given_golden(cases: Iterable[GoldenCase | Mapping[str, Any]], reading: Reading) -> GoldenSet:
@@ -107,6 +119,8 @@ def _add(golden: GoldenSet, row: _Row, first: _Row) -> str:
 
 
 def _complete(golden: GoldenSet, name: object, reading: Reading) -> GoldenSet:
+    if golden.rejected and not len(golden):
+        raise InputError(f"{name}: no golden cases, since every draft was rejected; add one")
     if not len(golden):
         raise InputError(f"{name}: no golden cases; give one row per case, with an id and a question")
     if merged := golden.merged:

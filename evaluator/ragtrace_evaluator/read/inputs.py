@@ -83,11 +83,10 @@ class Inputs:
         if any(not source.is_remote and source.resolve() == out.resolve() for _, source in self.files):
             raise InputError(f"{flag} {out}: is one of the inputs; choose another")
 
-    def golden(self, given: Golden, lazily: bool = False) -> GoldenSet:
+    def golden(self, given: Golden, lazily: bool = False, may_be_empty: bool = False) -> GoldenSet:
         if isinstance(given, str | os.PathLike):
-            return read_golden(
-                self.sources([given], "golden set"), self.reading, lazily and not self.reading.skip_bad_lines
-            )
+            lazily = lazily and not self.reading.skip_bad_lines
+            return read_golden(self.sources([given], "golden set"), self.reading, lazily, may_be_empty)
         return given_golden(given, self.reading)
 
     def labels_of(self, traces: TraceInput) -> GoldenSet | None:

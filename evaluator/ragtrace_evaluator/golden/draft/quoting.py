@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from itertools import pairwise
 
 _SENTENCE_END = re.compile(
     r"(?<!\b[A-Z])(?<!\b[DM]r)(?<!\bSt)(?<!\bvs)[.!?][\"'”)*]*(?=\s+[^a-z\s])|[。！？]"
@@ -28,6 +29,12 @@ def find(wanted: str, text: str) -> list[Span]:
         if not _splits_a_word(text, start) and not _splits_a_word(text, end):
             found.append((start, end))
     return found
+
+
+def sentences(text: str) -> list[str]:
+    """Joined, they are the text."""
+    ends = [0, *(match.end() for match in _SENTENCE_END.finditer(text)), len(text)]
+    return [text[start:end] for start, end in pairwise(ends) if start < end]
 
 
 def as_quote(text: str, span: Span) -> str | None:
