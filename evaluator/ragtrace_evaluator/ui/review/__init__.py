@@ -1,0 +1,1 @@
+"""/review: label answers, and write the golden set, by keyboard."""
