@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ragtrace_evaluator.read.lines import Reading
     from ragtrace_evaluator.score.options import Options
 
-_REVIEW = 'Read each case, mend or delete it, and set "reviewed" to true.'
+_REVIEW = 'Read each case, mend or delete it, and set "reviewed" to true. `ragtrace ui --golden FILE` does it by keys.'
 
 
 @click.command()

@@ -98,9 +98,8 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
     if word != "sufficient" and found.picked:
         drawn = found.n - found.picked
         rests = f"which rests on the {drawn:,} drawn at random" if drawn else "so there is none: label the random queue"
-        click.echo(
-            f"Picked labels ({found.picked:,}) help set the threshold, and are kept out of the bias correction, {rests}."
-        )
+        click.echo(f"Picked labels ({found.picked:,}) help set the threshold.")
+        click.echo(f"They are kept out of the bias correction, {rests}.")
     elif word != "sufficient":
         click.echo("Corrected rates hold only if these answers are a random sample of those you score.")
 

@@ -13,7 +13,7 @@ from ragtrace_evaluator.golden.check import Problem
 from ragtrace_evaluator.measure.labelling import CorpusDocuments, is_quote, may_name_document
 from ragtrace_evaluator.read.columns import Columns
 from ragtrace_evaluator.read.corpus import Corpus
-from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
+from ragtrace_evaluator.read.golden import REJECTED, GoldenCase, GoldenSet
 from ragtrace_evaluator.read.layouts import GOLDEN
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Source
@@ -40,13 +40,15 @@ def write_as_quotes(golden: GoldenSet, source: Source, corpus: Corpus, out: Path
         rows = [row for _, row in read_rows(source, columns, quiet)]
     except InputError:
         rows = []
+    rejected = [row for row in rows if row.get("reviewed") == REJECTED]
+    rows = [row for row in rows if row.get("reviewed") != REJECTED]
     converter, lines = _Converter(corpus), []
     for position, case in enumerate(golden):
         new = converter.convert(case, f"{golden.place(position)} ({case.id})")
         line = _in_own_words(rows[position], columns, new) if len(rows) == len(golden) else None
         lines.append(line or _encoded(msgspec.to_builtins(new)))
     with replacing(out) as file:
-        file.writelines(f"{line}\n" for line in lines)
+        file.writelines(f"{line}\n" for line in (*lines, *map(_encoded, rejected)))
     problems = converter.problems
     if graded := converter.graded:
         problems.append(Problem(False, f"{counted(graded, 'case')} lost their grades: every quote counts the same"))

@@ -45,6 +45,8 @@ class Locator:
         self.files: list[tuple[Source, str]] = []
         """As of the last `look`, each with its kind."""
         self.feedback_files: list[Source] = []
+        self.ignored: set[Path] = set()
+        """Files that are no traces, though they may lie among them."""
         self._kinds: dict[Source, tuple[str, str]] = {}
         self._faults: dict[str, str] = {}
         self._verified: set[str] = set()
@@ -135,6 +137,10 @@ class Locator:
                 stamps |= {source: stamp_of(source) for source in expand([location], "traces", TRACE_SUFFIXES)}
             except InputError as error:
                 self._faults[f"list {location}"] = str(error)
+        names = {path.name for path in self.ignored}
+        for source in [source for source in stamps if os.path.basename(source.location) in names]:
+            if not source.is_remote and source.resolve() in self.ignored:
+                del stamps[source]
         for source in self._kinds.keys() - stamps.keys():
             self._faults.pop(source.location, None)
             del self._kinds[source]

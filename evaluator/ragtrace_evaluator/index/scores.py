@@ -123,6 +123,14 @@ class Index:
         """With all its details, which are worked out when they are asked for."""
         return self._results([request]).get(request)
 
+    def use_golden(self, golden: str) -> None:
+        """From the next `look` on."""
+        with self._stepping:
+            self._options = replace(self._options, golden=golden)
+
+    def turn_at_judge(self) -> contextlib.AbstractContextManager[object]:
+        return contextlib.nullcontext() if self.plan and self.plan.can_be_shared else self._judging
+
     def _make_plan(self) -> None:
         if not self.locator.files:
             self.plan = self.table = None

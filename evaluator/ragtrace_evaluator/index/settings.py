@@ -1,6 +1,7 @@
 """What a stored score depends on, beside the trace itself."""
 
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
@@ -14,6 +15,8 @@ from ragtrace_evaluator.read.sources import expand, is_url
 from ragtrace_evaluator.read.tables import SUFFIXES
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.scorer import Plan
+
+_REJECTED = re.compile(rb'"reviewed": *"rejected"')
 
 
 def stamps_of(*given: object) -> list[str]:
@@ -33,8 +36,17 @@ def without_unwritten_golden(options: Options) -> Options:
     """Review starts a golden set, so there need not be one yet."""
     golden = options.golden
     is_file = isinstance(golden, str | os.PathLike) and not is_url(golden) and "*" not in str(golden)
-    is_unwritten = is_file and not (os.path.exists(str(golden)) and os.path.getsize(str(golden)))
+    is_unwritten = is_file and _has_no_case(str(golden))
     return replace(options, golden=None) if is_unwritten else options
+
+
+def _has_no_case(path: str) -> bool:
+    """It is not there, is empty, or holds only rejected drafts."""
+    try:
+        with open(path, "rb") as file:
+            return all(line.isspace() or _REJECTED.search(line) for line in file)
+    except OSError:
+        return not os.path.exists(path)
 
 
 def name_of(plan: Plan, options: Options) -> str:

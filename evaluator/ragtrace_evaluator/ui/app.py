@@ -16,6 +16,7 @@ from ragtrace_evaluator.collect.listening import listen
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.ui import runs
 from ragtrace_evaluator.ui.guard import Guard, is_loopback
+from ragtrace_evaluator.ui.review import pages as review
 from ragtrace_evaluator.ui.workbench import Workbench, workbench_of
 
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -37,6 +38,7 @@ def make_app(bench: Workbench, host: str = "127.0.0.1", token: str | None = None
     routes = [
         *runs.ROUTES,
         *_assets(),
+        *review.ROUTES,
     ]
     app = Starlette(routes=routes, lifespan=lifespan, exception_handlers={HTTPException: _fault, InputError: _fault})
     app.state.workbench = bench

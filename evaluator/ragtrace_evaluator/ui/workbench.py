@@ -9,20 +9,21 @@ import jinja2
 from starlette.requests import Request
 from starlette.responses import HTMLResponse
 
-from ragtrace_evaluator.index.scores import Index
 from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.report.html import environment
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.ui.history import History
+from ragtrace_evaluator.ui.review.desk import Desk
 
 _IDLE_S, _AFTER_FAULT_S = 0.25, 5
 
 
 class Workbench:
-    def __init__(self, traces: Sequence[Location], options: Options) -> None:
+    def __init__(self, traces: Sequence[Location], options: Options, labels: str | None = None) -> None:
         self.traces, self.options = traces, options
-        self.index = Index(traces, options)
         self.history = History()
+        self.desk = Desk(traces, options, labels)
+        self.index = self.desk.index
         self._templates = environment(jinja2.PackageLoader("ragtrace_evaluator.ui"))
         self._stopping = threading.Event()
 

@@ -28,7 +28,9 @@ class Action(msgspec.Struct, forbid_unknown_fields=True):
     queue: str = ""
     metric: str = "faithfulness"
     texts: list[str] = []
-    """The accepted answers, or the quote to remove."""
+    """The accepted answers."""
+    place: int = 0
+    """Of the quote to remove."""
     selected: list[tuple[str, str]] = []
     """Each chunk's id, with the text that was selected in it."""
 
@@ -59,6 +61,7 @@ def _perform(desk: Desk, action: Action) -> dict[str, str]:
     if action.action in ("good", "bad"):
         change, told = _label(desk, subject, action)
     else:
+        rowfile.require_version(desk.golden.path, subject.entry.row if subject.entry else None, action.version)
         edit, told = _edit(desk, subject, action)
         target = action.case if action.case or subject.scored is None else subject.scored.trace
         change = desk.golden.change(target, action.version, lambda case: {**edit(case), **_revived(case)})
@@ -86,7 +89,8 @@ def _edit(desk: Desk, subject: Subject, action: Action) -> tuple[Edit, str]:
             **_answerable(old),
         }, "the quote" + "s" * (len(quotes) > 1)
     if action.action == "unquote":
-        return lambda old: {"reference_texts": [q for q in old.reference_texts if q not in action.texts]}, "a quote less"
+        left = [text for place, text in enumerate(case.reference_texts if case else ()) if place != action.place]
+        return lambda _: {"reference_texts": left}, "the quote is removed"
     if action.action == "answer":
         answers = [text.strip() for text in action.texts if text.strip()]
         expected = answers if len(answers) > 1 else next(iter(answers), None)

@@ -12,6 +12,7 @@ from ragtrace_evaluator.measure.statistics import wilson
 from ragtrace_evaluator.read.columns import Columns
 from ragtrace_evaluator.read.layouts import JUDGED
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.score.scorer import Plan
 from ragtrace_evaluator.ui.review.desk import Desk
 
 _FEW = 30
@@ -24,7 +25,7 @@ class Tally(NamedTuple):
     caught: int
 
     def told(self) -> str:
-        low, high = wilson(self.agreed, self.n)
+        low, high = wilson(self.agreed / self.n, self.n) or (0, 1)
         if self.n < _FEW:
             return f"Too few to tell: the true agreement may be anywhere from {low:.0%} to {high:.0%}."
         return f"{self.agreed / self.n:.0%}, with a 95% interval of {low:.0%} to {high:.0%}."
@@ -41,13 +42,12 @@ class Agreement(NamedTuple):
 
 
 def agreement_on(desk: Desk, labels: Sequence[Label], metric: str) -> Agreement:
-    plan, judge, fault = desk.index.plan, None, None
-    if plan is not None:
-        rater = plan.sufficiency and plan.sufficiency.rater
-        judge = rater if metric == "context_sufficiency" else plan.judging and plan.judging.judge
+    judge, fault = _judge_of(desk.index.plan, metric), None
     if judge is None:
         needs = f"--relevance {RERANKER}, or an openai or bedrock --judge"
-        fault = f"Sufficiency is rated only with {needs}." if metric == "context_sufficiency" else "No judge is set."
+        fault = (
+            f"Sufficiency is rated only with {needs}." if metric == "context_sufficiency" else "No judge is at work."
+        )
     else:
         try:
             _ask(desk, judge, [label for label in labels if (judge.name, label.version) not in desk.opinions], metric)
@@ -66,6 +66,12 @@ def agreement_on(desk: Desk, labels: Sequence[Label], metric: str) -> Agreement:
 
     name = judge.name if judge else None
     return Agreement(name, tally(False), tally(True), agreed.count(None), agreed[-1] if agreed else None, fault)
+
+
+def _judge_of(plan: Plan | None, metric: str) -> Judge | Rater | None:
+    if metric == "context_sufficiency":
+        return plan.sufficiency.rater if plan and plan.sufficiency else None
+    return plan.judging.judge if plan and plan.judging else None
 
 
 def _ask(desk: Desk, judge: Judge | Rater, labels: Sequence[Label], metric: str) -> None:

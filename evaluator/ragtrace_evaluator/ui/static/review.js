@@ -95,7 +95,7 @@ const ACTIONS = {
   edit: () => edit(),
   quote: () => (selectedText().length ? save("quote", { selected: selectedText() }) : openPicker()),
   search: () => openPicker(true),
-  unquote: (button) => save("unquote", { texts: [button.previousElementSibling.textContent] }),
+  unquote: (button) => save("unquote", { place: Number(button.dataset.place) }),
 };
 
 document.addEventListener("click", (event) => {
