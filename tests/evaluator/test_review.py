@@ -40,6 +40,7 @@ class Tab:
             return not re.search("data-waiting|Indexing goes on|not read yet", text) and text
 
         text = wait_for(loaded)
+        assert '<div id="review"' in text, text
         opening = re.search(r'<div id="review"[^>]*>', text)[0]
         return {key: html.unescape(value) for key, value in re.findall(r'data-([\w-]+)="([^"]*)"', opening)} | {
             "text": html.unescape(text)

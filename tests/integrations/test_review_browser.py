@@ -64,7 +64,7 @@ def test_from_the_demos_traces_through_keys_to_a_calibration_and_a_passing_gate(
     found = json.loads(Path("calibration.json").read_text())
     assert (found["metric"], found["picked"]) == ("answer_correctness", 0)
     assert shown == f"{found['default']['true_positives'] + found['default']['true_negatives']} of {found['n']}"
-    Path("gate.yaml").write_text("recall@5: 0.9\nanswer_correctness: 0.7\npass_rate: 0.7\n")
+    Path("gate.yaml").write_text("recall@5: 0.9\nanswer_correctness: 0.8\npass_rate: 0.8\n")
     gated = [*files, "--gate", "gate.yaml", "--calibration", "calibration.json", "--out", "out"]
     assert cli("score", "demo/traces/candidate.jsonl", *gated).exit_code == 1
     passed = cli("score", "demo/traces/baseline.jsonl", *gated)

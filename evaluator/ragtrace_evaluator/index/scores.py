@@ -60,14 +60,15 @@ class Index:
         self._fault: str | None = None
         self._stamps: list[object] = []
         self._ratings: list[str] = []
-        self._labels_due = False
+        self._labels_due, self._batch = False, 0
         self._pending: list[tuple[float, int]] = []
         self._looked, self._count = -_LOOK_EVERY_S, 0
         self._stepping, self._judging = threading.RLock(), threading.Lock()
 
     @property
     def is_busy(self) -> bool:
-        return self._looked < 0 or (self.plan is not None and bool(self._pending or self.locator.is_reading))
+        is_due = self._pending or self.locator.is_reading or self._batch
+        return self._looked < 0 or (self.plan is not None and bool(is_due))
 
     def problems(self) -> list[str]:
         return [*([self._fault] if self._fault else ()), *self.locator.problems()]
@@ -89,8 +90,10 @@ class Index:
             new = self.locator.read_some()
             if new:
                 self._await("WHERE id BETWEEN ? AND ?", min(new), max(new))
-            batch = [-heapq.heappop(self._pending)[1] for _ in range(min(size, len(self._pending)))]
+            self._batch = min(size, len(self._pending))
+            batch = [-heapq.heappop(self._pending)[1] for _ in range(self._batch)]
             self._score(batch)
+            self._batch = 0
             if self._labels_due:
                 self._labels_due = False
                 self._store_labels(outdates=False)

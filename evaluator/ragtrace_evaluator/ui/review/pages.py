@@ -24,6 +24,7 @@ def review(request: Request) -> Response:
     if (queue and queue not in QUEUES) or metric not in QUESTIONS:
         raise HTTPException(404, f"The queues are {', '.join(QUEUES)}, and the metrics {', '.join(QUESTIONS)}.")
     skip = int(given) if (given := asked.get("skip", "")).isdecimal() and len(given) < 9 else 0
+    is_indexing = desk.index.is_busy
     cases, labels = desk.golden.cases(), desk.labels.labels()
     if key or case_id:
         queue = "" if queue == "random" and (key, metric) not in desk.drawn else queue
@@ -61,6 +62,7 @@ def review(request: Request) -> Response:
         questions=QUESTIONS,
         metric=metric,
         skip=skip,
+        is_indexing=is_indexing,
         link=link,
         asked={"request": key, "case": case_id},
         counts={"random": sum(not label.is_picked for label in own), "drafts": len(cases.drafts), "all": len(own)},
