@@ -132,7 +132,8 @@ def test_a_spreadsheet_is_left_alone_and_its_copy_is_scored():
 
 def test_without_a_golden_set_one_is_started_and_is_not_taken_for_traces():
     write_lines("traces.jsonl", [trace(1, user_context={"roles": ["crew"], "user_id": "u7"})])
-    write_lines("corpus.json", [{"chunk_id": "fees:1", "text": "Mooring costs 40 euros a night. <b>Pay</b> ashore."}])
+    fees = {"chunk_id": "fees:1", "text": "Mooring costs 40 euros a night. <b>Pay</b> ashore."}
+    write_lines("corpus.json", [fees, *trace(1)["context_chunks"]])
     with workbench("--corpus", "corpus.json", traces=".") as tab:
         page = tab.open()
         assert "golden.jsonl in the working folder" in page["text"]
