@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path(".ragtrace", "index")
-_VERSION = 1
+_VERSION = 2
 _KEPT = 8
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS files (

@@ -1,5 +1,6 @@
 """Where each request stands in the trace files. This part of the index depends on no setting of the scorer."""
 
+import contextlib
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,6 +23,7 @@ from ragtrace_evaluator.read.traces import kind_of
 from ragtrace_exporters.contract import Trace
 
 _SPANS = "the span files"
+_SECONDS_PER_BYTE = 1e-8
 
 
 def stamp_of(source: Source) -> str:
@@ -49,6 +51,7 @@ class Locator:
         """Files that are no traces, though they may lie among them."""
         self._kinds: dict[Source, tuple[str, str]] = {}
         self._faults: dict[str, str] = {}
+        self._bad_lines: dict[tuple[int, int], str] = {}
         self._verified: set[str] = set()
         self._readers: dict[str, tuple[float, Iterator[list[int]]]] = {}
 
@@ -91,16 +94,26 @@ class Locator:
     def is_reading(self) -> bool:
         return bool(self._readers)
 
+    def share_read(self) -> float | None:
+        query = "SELECT is_plain, is_read, stamp, (SELECT total(end - start) FROM segments WHERE file = files.id)"
+        files = self.database.rows(f"{query} FROM files")
+        size = sum(int(stamp.rpartition(" ")[2]) for is_plain, _, stamp, _ in files if is_plain)
+        if not all(is_plain or is_read for is_plain, is_read, _, _ in files):
+            return None
+        return min(float(sum(read for is_plain, _, _, read in files if is_plain)) / size, 1.0) if size else 1.0
+
     def problems(self) -> list[str]:
         """The files and lines that could not be read."""
         found = list(self._faults.values())
-        query = "SELECT location, is_plain, sum(skipped), min(fault) FROM segments JOIN files ON files.id = file"
-        for location, is_plain, skipped, fault in self.database.rows(f"{query} WHERE skipped GROUP BY file"):
+        query = "SELECT file, location, is_plain, sum(skipped), min(fault) FROM segments JOIN files ON files.id = file"
+        for file, location, is_plain, skipped, fault in self.database.rows(f"{query} WHERE skipped GROUP BY file"):
             source = next((source for source, _ in self.files if source.location == location), None)
-            if is_plain and source is not None:
-                with source.raw() as file:
-                    fault = segments.fault_at(file, fault, str(source))
-            found.append(f"{counted(skipped, 'bad line')} skipped, such as {fault}")
+            # To number the line, all before it is read, so that is done once. The file may be gone by now.
+            if is_plain and source is not None and (file, fault) not in self._bad_lines:
+                with contextlib.suppress(InputError), source.raw() as opened:
+                    self._bad_lines[file, fault] = segments.fault_at(opened, fault, str(source))
+            example = self._bad_lines.get((file, fault), f"one of {location}") if is_plain else fault
+            found.append(f"{counted(skipped, 'bad line')} skipped, such as {example}")
         return found
 
     def traces(self, requests: Iterable[int]) -> dict[int, Trace]:
@@ -190,10 +203,13 @@ class Locator:
 
     def _read_plain(self, file: int, source: Source, changed: float) -> Iterator[list[int]]:
         with source.raw() as opened:
-            for start, block in segments.unread_blocks(opened, source.size, self._segments(file)):
+            size = source.size
+            for start, block in segments.unread_blocks(opened, size, self._segments(file)):
                 lines, faults = segments.lines_in(block, start)
                 segment = Segment(start, start + len(block), zlib.crc32(block))
-                yield self._store(file, segment, lines, changed, len(faults), min(faults, default=None))
+                # Blocks are read last first, and lines without a timestamp must still sort as they were written.
+                written = changed - (size - segment.end) * _SECONDS_PER_BYTE
+                yield self._store(file, segment, lines, written, len(faults), min(faults, default=None))
 
     def _read_whole(self, file: int, files: list[tuple[Source, str]], changed: float) -> Iterator[list[int]]:
         reading, count, skipped = self._reading.fresh(), 0, 0

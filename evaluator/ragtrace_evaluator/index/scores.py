@@ -34,7 +34,8 @@ _SETTLED = 500
 _TABLES = (
     "CREATE TABLE IF NOT EXISTS scores_{0} (request INTEGER PRIMARY KEY REFERENCES requests ON DELETE CASCADE, "
     "is_stale, time REAL, is_dated, outcome TEXT, stage TEXT, config TEXT, tags TEXT, feedback TEXT, session TEXT, "
-    "case_id TEXT, risk REAL, latency_ms REAL, cost_usd REAL, evidence TEXT)",
+    "case_id TEXT, risk REAL, latency_ms REAL, cost_usd REAL, evidence TEXT, is_estimated)",
+    "CREATE INDEX IF NOT EXISTS choices_{0} ON scores_{0} (config, stage, tags)",
     "CREATE INDEX IF NOT EXISTS newest_{0} ON scores_{0} (time)",
     "CREATE TABLE IF NOT EXISTS labels_{0} (digest INTEGER PRIMARY KEY, name TEXT, question INTEGER)",
 )
@@ -72,6 +73,11 @@ class Index:
 
     def problems(self) -> list[str]:
         return [*([self._fault] if self._fault else ()), *self.locator.problems()]
+
+    def progress(self) -> float | None:
+        """The share of the requests that is scored, or None when nothing tells how many there are."""
+        read = self.locator.share_read()
+        return None if read is None or self._count <= 0 else read * max(1 - len(self._pending) / self._count, 0)
 
     def update(self) -> None:
         """Read and score all that is new."""
@@ -137,6 +143,7 @@ class Index:
     def _make_plan(self) -> None:
         if not self.locator.files:
             self.plan = self.table = None
+            self.changes += 1
             return
         options = settings.without_unwritten_golden(self._options)
         plan = prepare([source.location for source, _ in self.locator.files], options, hashes=False).plan
@@ -208,7 +215,7 @@ class Index:
             return
         with self.locator.database.writing() as db:
             db.executemany(
-                f"INSERT OR REPLACE INTO {self.table} SELECT id, 0, time, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ? "
+                f"INSERT OR REPLACE INTO {self.table} SELECT id, 0, time, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ? "
                 "FROM requests WHERE id = ?",
                 [(*_columns(*scored), request) for request, scored in found.items()],
             )
@@ -234,4 +241,5 @@ def _columns(trace: Trace, result: CaseResult) -> tuple[object, ...]:
         latencies.get("end_to_end", latencies.get("total")),
         trace.cost_usd,
         shortened(result.evidence, 120) if result.evidence else None,
+        result.stage_is_estimated,
     )

@@ -26,7 +26,7 @@ _MOST_CHOICES = 200
 @dataclass(frozen=True)
 class Filter:
     text: str = ""
-    """Words that the question or the answer must all have, each as the start of a word."""
+    """Words that the question or the answer must all have, each as the start of a word. Or a whole id."""
     outcome: str | None = None
     stage: str | None = None
     config: str | None = None
@@ -56,6 +56,7 @@ class Row(NamedTuple):
     evidence: str | None
     question: str | None
     answer: str | None
+    is_estimated: bool
 
 
 class Bucket(NamedTuple):
@@ -73,10 +74,10 @@ class Volume(NamedTuple):
 def page(index: Index, chosen: Filter, order: Order = "newest", limit: int = 50, offset: int = 0) -> list[Row]:
     if (table := index.table) is None:
         return []
-    where, values = _where(chosen)
+    where, values = _where(index, chosen)
     rows = index.locator.database.rows(
         "SELECT s.request, key, iif(is_dated, s.time, NULL), outcome, stage, config, tags, feedback, session, case_id, "
-        "risk, latency_ms, cost_usd, evidence, texts.question, texts.answer FROM "
+        "risk, latency_ms, cost_usd, evidence, texts.question, texts.answer, is_estimated FROM "
         f"(SELECT * FROM {table} s WHERE {where} ORDER BY {_ORDERS[order]} LIMIT ? OFFSET ?) s "
         f"JOIN requests ON id = s.request LEFT JOIN texts ON texts.rowid = s.request ORDER BY {_ORDERS[order]}",
         [*values, limit, offset],
@@ -91,31 +92,34 @@ def page(index: Index, chosen: Filter, order: Order = "newest", limit: int = 50,
 def volume(index: Index, chosen: Filter, buckets: int = 48) -> Volume:
     if (table := index.table) is None:
         return Volume(Counter(), [])
-    database, (where, values) = index.locator.database, _where(chosen)
-    ends = f"SELECT time FROM {table} s WHERE is_dated AND {_where(Filter(since=chosen.since, until=chosen.until))[0]}"
-    limits = [limit for limit in (chosen.since, chosen.until) if limit is not None]
+    database, (where, values) = index.locator.database, _where(index, chosen)
+    period, limits = _where(index, Filter(since=chosen.since, until=chosen.until))
+    ends = f"SELECT time FROM {table} s WHERE is_dated AND {period}"
     first, last = (database.rows(f"{ends} ORDER BY time {way} LIMIT 1", limits) for way in ("ASC", "DESC"))
     start = first[0][0] if first else 0.0
     width = max((last[0][0] - start) * (1 + 1e-9) / buckets, 1.0) if last else 1.0
     found = Volume(Counter(), [Bucket(start + n * width, start + (n + 1) * width, Counter()) for n in range(buckets)])
-    for place, outcome, count in database.rows(
-        f"SELECT iif(is_dated, CAST((time - ?) / ? AS INTEGER), -1), outcome, count(*) FROM {table} s WHERE {where} "
-        "GROUP BY 1, 2",
+    # GROUP BY would sort every row, which takes three times as long as counting these.
+    [[cells]] = database.rows(
+        "SELECT group_concat(outcome || iif(is_dated, ' ' || CAST((time - ?) / ? AS INTEGER), '')) "
+        f"FROM {table} s WHERE {where}",
         [start, width, *values],
-    ):
+    )
+    for cell, count in Counter(cells.split(",") if cells else ()).items():
+        outcome, _, place = cell.partition(" ")
         found.outcomes[outcome] += count
-        if place >= 0:
-            found.buckets[min(place, buckets - 1)].outcomes[outcome] += count
+        if place:
+            found.buckets[max(min(int(place), buckets - 1), 0)].outcomes[outcome] += count
     return found if first else found._replace(buckets=[])
 
 
 def choices(index: Index) -> dict[str, list[str]]:
     """The stages, configs and tags that there are to filter by."""
     table = index.table
-    rows = index.locator.database.rows(f"SELECT DISTINCT stage, config, tags FROM {table}") if table else []
+    rows = index.locator.database.rows(f"SELECT DISTINCT config, stage, tags FROM {table}") if table else []
     found = {
-        "stage": {stage for stage, _, _ in rows if stage},
-        "config": {config for _, config, _ in rows},
+        "stage": {stage for _, stage, _ in rows if stage},
+        "config": {config for config, _, _ in rows},
         "tag": {tag for tags in {tags for _, _, tags in rows if tags} for tag in msgspec.json.decode(tags)},
     }
     return {name: sorted(values)[:_MOST_CHOICES] for name, values in found.items()}
@@ -130,9 +134,9 @@ def request_named(locator: Locator, key: str) -> int | None:
     return int(rows[0][0]) if rows else None
 
 
-def _where(chosen: Filter) -> tuple[str, list[object]]:
+def _where(index: Index, chosen: Filter) -> tuple[str, list[object]]:
     exact = ("outcome", "stage", "config", "feedback", "session")
-    tests: list[tuple[str, object]] = [(f"s.{name} = ?", getattr(chosen, name)) for name in exact]
+    tests: list[tuple[str, object]] = [(f"+s.{name} = ?", getattr(chosen, name)) for name in exact]
     tests += [
         ("s.tags IS NOT NULL AND ? IN (SELECT value FROM json_each(s.tags))", chosen.tag),
         ("s.is_dated AND s.time >= ?", chosen.since),
@@ -143,8 +147,13 @@ def _where(chosen: Filter) -> tuple[str, list[object]]:
             chosen.same_question_as,
         ),
     ]
-    words = []
-    for word in chosen.text.replace("\0", " ").split()[:16]:
+    text, words = chosen.text.replace("\0", " ").strip(), []
+    named = "SELECT id FROM requests, (SELECT ? AS name) WHERE trace_id = name OR query_id = name"
+    # An id that is also a plain word or a small number is more likely meant as that.
+    if len(text) > 4 and not text.isalpha() and index.locator.database.rows(f"{named} LIMIT 1", [text]):
+        tests.append((f"s.request IN ({named})", text))
+        text = ""
+    for word in text.split()[:16]:
         if _WORDS.search(word) and not _UNSPACED.search(word):
             words.append('"' + word.replace('"', '""') + '"*')
         else:  # SQLite's word index knows neither symbols nor scripts that are written without spaces
