@@ -125,15 +125,15 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     Example:
       ragtrace show traces/ --id leave-01 --golden golden.jsonl
     """
-    from ragtrace_evaluator.report.request import show_case
+    from ragtrace_evaluator.report.request import show_request
     from ragtrace_evaluator.report.terminal import new_console
     from ragtrace_evaluator.score.options import Options
-    from ragtrace_evaluator.score.requests import find_cases
+    from ragtrace_evaluator.score.requests import find_requests
 
     if wanted is None and len(traces) > 1 and not Path(traces[-1]).exists():
         traces, wanted = traces[:-1], traces[-1]
-    for case in find_cases(traces, wanted, Options(**options)):
-        show_case(case, new_console())
+    for view in find_requests(traces, wanted, Options(**options)):
+        show_request(view, new_console())
 
 
 @click.command()

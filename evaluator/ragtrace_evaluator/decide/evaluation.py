@@ -12,6 +12,7 @@ from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.metric import Metric
+from ragtrace_evaluator.read.recall import Recall
 
 _CHANGES = {1: "improved", 0: "unchanged", -1: "regressed"}
 
@@ -62,6 +63,8 @@ class Evaluation:
     """What `summary.json` holds, as typed objects."""
     _configs: Mapping[str, ScoredConfig]
     _baseline: ScoredConfig | None = None
+    _recall: Recall | None = None
+    _baseline_recall: Recall | None = None
 
     @property
     def decision(self) -> Decision | None:

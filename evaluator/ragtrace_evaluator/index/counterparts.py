@@ -22,13 +22,14 @@ def counterparts(index: Index, request: int, trace: Trace, config: str) -> dict[
     """For each other config, the request that is most alike, and of those the nearest in time."""
     if (table := index.table) is None:
         return {}
+    original = None if trace.replay_of is None else str(trace.replay_of)
     rows = index.locator.database.rows(
         "SELECT id, key, config FROM (SELECT *, row_number() OVER (PARTITION BY config ORDER BY is_other, gap) AS n "
         "FROM (SELECT b.id, b.key, config, b.query_id IS NOT a.query_id AS is_other, abs(b.time - a.time) AS gap "
         "FROM requests a JOIN requests b ON b.question = a.question OR b.trace_id = ? "
         f"OR (a.question IS NULL AND b.query_id = a.query_id) CROSS JOIN {table} s ON s.request = b.id "
         "WHERE a.id = ? AND config != ? LIMIT ?)) WHERE n <= ? ORDER BY n, config LIMIT ?",
-        [None if trace.replay_of is None else str(trace.replay_of), request, config, _MOST_SEEN, _TRIED, _MOST_CONFIGS * _TRIED],
+        [original, request, config, _MOST_SEEN, _TRIED, _MOST_CONFIGS * _TRIED],
     )
     traces = index.locator.traces(row[0] for row in rows)
     found = [

@@ -97,7 +97,7 @@ def volume(index: Index, chosen: Filter, buckets: int = 48) -> Volume:
     ends = f"SELECT time FROM {table} s WHERE is_dated AND {period}"
     first, last = (database.rows(f"{ends} ORDER BY time {way} LIMIT 1", limits) for way in ("ASC", "DESC"))
     start = first[0][0] if first else 0.0
-    width = max((last[0][0] - start) * (1 + 1e-9) / buckets, 1.0) if last else 1.0
+    width = max((last[0][0] - start) * (1 + 1e-9) / buckets, 0.001) if last else 1.0
     found = Volume(Counter(), [Bucket(start + n * width, start + (n + 1) * width, Counter()) for n in range(buckets)])
     # GROUP BY would sort every row, which takes three times as long as counting these.
     [[cells]] = database.rows(

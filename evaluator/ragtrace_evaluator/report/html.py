@@ -4,6 +4,7 @@ import base64
 import hashlib
 from collections.abc import Iterator
 from importlib.resources import files
+from itertools import zip_longest
 from typing import Any, NamedTuple, TextIO
 
 import jinja2
@@ -20,8 +21,11 @@ from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
 from ragtrace_evaluator.report import findings, groups, standings, tradeoff, views, waterfall, what_if
 from ragtrace_evaluator.report.escape import printable
+from ragtrace_evaluator.report.shown_texts import ShownTexts, recalled, script_json
 
 _CASE_BYTES = 3_500_000
+_TEXT_BYTES = 1_000_000
+"""Of those, for the text of chunks."""
 _MOST_CHARS = 3000
 _MOST_ITEMS = 60
 _COST = "cost_per_request_usd"
@@ -45,16 +49,31 @@ class Loss(NamedTuple):
     lost_before: int | None
 
 
+class Side(NamedTuple):
+    row: int
+    case: CaseResult
+    values: dict[str, Any]
+
+    @property
+    def place(self) -> tuple[str, int]:
+        return self.case.config_id, self.row
+
+
+class Entry(NamedTuple):
+    own: Side
+    baseline: Side | None
+
+
 def write(evaluation: Evaluation, file: TextIO) -> None:
-    baseline, configs = evaluation._baseline, []
+    baseline, configs, shown = evaluation._baseline, [], []
+    for_texts = _TEXT_BYTES if evaluation._recall or evaluation._baseline_recall else 0
+    budget = (_CASE_BYTES - for_texts) // len(evaluation._configs)
     for name, scored in evaluation._configs.items():
         slowest, dearest = views.highest(scored, LATENCY), views.highest(scored, _COST)
         review = [item.row for item in scored.summary.judge.review] if scored.summary.judge else []
         outputs = scored.summary.comparison.outputs if scored.summary.comparison else None
         review += [item.row for item in outputs.most_changed] if outputs else []
-        cases = list(
-            _embedded(scored, baseline, [*slowest, *dearest, *review], _CASE_BYTES // len(evaluation._configs))
-        )
+        shown.append(list(_embedded(scored, baseline, [*slowest, *dearest, *review], budget)))
         configs.append(
             {
                 "name": name,
@@ -64,11 +83,14 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
                 "funnel": list(funnel(scored.summary, evaluation.summary.baseline)),
                 "slowest": list(zip(slowest, scored.cases(slowest), strict=True)),
                 "dearest": list(zip(dearest, scored.cases(dearest), strict=True)),
-                "kept": len(cases),
-                "cases": Markup("[" + ",".join(cases) + "]"),
+                "kept": len(shown[-1]),
             }
         )
-    file.write(render("report.html", "report.js", summary=evaluation.summary, configs=configs, cost=DECLARED[_COST]))
+    texts = Markup(_attach_texts(evaluation, shown, for_texts).encoded)
+    for config, entries in zip(configs, shown, strict=True):
+        config["cases"] = Markup(script_json([entry.own.values for entry in entries]).decode())
+    values = {"summary": evaluation.summary, "configs": configs, "cost": DECLARED[_COST], "texts": texts}
+    file.write(render("report.html", "report.js", **values))
 
 
 def environment(*more: jinja2.BaseLoader, longest: int = 1_000_000) -> jinja2.Environment:
@@ -113,8 +135,8 @@ def funnel(summary: ConfigSummary, baseline: ConfigSummary | None) -> Iterator[L
         reached -= lost
 
 
-def _embedded(scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[int], budget: int) -> Iterator[str]:
-    """Each case as JSON that is safe inside a script element, the worst first, for as long as the budget lasts."""
+def _embedded(scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[int], budget: int) -> Iterator[Entry]:
+    """The worst cases first, for as long as the budget lasts."""
     order, pairing = views.worst_first(scored), scored.pairing
     wanted, reserve = set(needed), budget // 20
     for row in order:
@@ -122,14 +144,29 @@ def _embedded(scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[
             if not wanted:
                 return
             continue
-        entry = {"row": row, **_trimmed(next(scored.cases([row])))}
+        case = next(scored.cases([row]))
+        entry = Entry(Side(row, case, {"row": row, **_trimmed(case)}), None)
         if baseline is not None and pairing is not None and (unit := pairing.new_unit[row]) >= 0:
-            entry["baseline"] = _trimmed(next(baseline.cases([int(pairing.baseline_row[unit])])))
-        encoded = msgspec.json.encode(entry).replace(b"<", b"\\u003c")
+            case = next(baseline.cases([earlier := int(pairing.baseline_row[unit])]))
+            entry.own.values["baseline"] = values = _trimmed(case)
+            entry = Entry(entry.own, Side(earlier, case, values))
         wanted.discard(row)
-        if len(encoded) <= budget:
-            budget -= len(encoded)
-            yield encoded.decode()
+        if (size := len(script_json(entry.own.values))) <= budget:
+            budget -= size
+            yield entry
+
+
+def _attach_texts(evaluation: Evaluation, shown: list[list[Entry]], budget: int) -> ShownTexts:
+    """The configs take turns, each with its worst case first."""
+    texts, entries = ShownTexts(budget), [entry for turn in zip_longest(*shown) for entry in turn if entry]
+    now, earlier = evaluation._recall, evaluation._baseline_recall
+    own = recalled(now, (entry.own.place for entry in entries))
+    before = recalled(earlier, (entry.baseline.place for entry in entries if entry.baseline))
+    for entry in entries:
+        for side, traces, recall in ((entry.own, own, now), (entry.baseline, before, earlier)):
+            if side is not None:
+                texts.attach(side.values, side.case, traces.get(side.place), recall)
+    return texts
 
 
 def _trimmed(case: CaseResult) -> dict[str, Any]:

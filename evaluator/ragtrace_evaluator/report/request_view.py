@@ -37,6 +37,8 @@ class ChunkView(Struct, gc=False):
     pieces: list[Piece]
     note: str | None
     origin: str | None
+    is_aside: bool
+    """It had no part in the answer, and no label asks for it."""
 
 
 class Stage(Struct, gc=False):
@@ -73,7 +75,8 @@ def view_of(trace: Trace, case: CaseResult, corpus: Corpus | None) -> RequestVie
         text, note, origin = texts[path.chunk_id]
         ranks = [*map((path.lanes or {}).get, lanes), *(getattr(path, stage) for stage in case.sizes)]
         spans = [(c.number, at.start, at.end) for c in claims for at in c.evidence if at.chunk_id == path.chunk_id]
-        chunks.append(ChunkView(path, ranks, text, pieces(text or "", spans), note, origin))
+        is_aside = "context" in case.sizes and not (path.context or path.required or path.cited or path.problem)
+        chunks.append(ChunkView(path, ranks, text, pieces(text or "", spans), note, origin, is_aside))
     return RequestView(
         trace,
         case,

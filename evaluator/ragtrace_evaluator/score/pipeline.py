@@ -1,6 +1,6 @@
 """Read, measure, diagnose, compare, decide, report."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,16 @@ from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.judge.base import Judge
 from ragtrace_evaluator.measure.refusal import RefusalPhrases
+from ragtrace_evaluator.read.corpus import Corpus
 from ragtrace_evaluator.read.inputs import Chunks, Golden, TraceInput, Traces
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.recall import Recall
 from ragtrace_evaluator.read.sources import Location
 from ragtrace_evaluator.report.files import write_reports
 from ragtrace_evaluator.score.history import file_run
-from ragtrace_evaluator.score.job import prepare
+from ragtrace_evaluator.score.job import Job, prepare
 from ragtrace_evaluator.score.options import Options
+from ragtrace_evaluator.score.scorer import config_of
 from ragtrace_evaluator.score.shards import score
 from ragtrace_evaluator.score.verdict import conclude
 
@@ -98,10 +101,25 @@ def evaluate_with(traces: Traces, options: Options, reading: Reading | None = No
         before = _baseline_table(tables, job.baseline, None)
     evaluation = conclude(job, tables, before)
     if options.out is not None:
-        write_reports(evaluation, options.out, job.formats)
+        write_reports(_with_recall(evaluation, job, traces, options), options.out, job.formats)
     if options.history:
         file_run(evaluation.summary)
     return evaluation
+
+
+def _with_recall(evaluation: Evaluation, job: Job, traces: Traces, options: Options) -> Evaluation:
+    def recall(source: TraceInput, given: Any, corpus: Corpus | None) -> Recall | None:
+        if not source.files and not isinstance(given, Sequence):
+            return None  # an iterator is used up
+        found = Recall(source if source.files else replace(source, given=given), job.reading, corpus, config_of)
+        return found if "html" in job.formats and found.has_text() else None
+
+    before = (job.baseline, options.baseline) if isinstance(job.baseline, TraceInput) else (job.traces, traces)
+    return replace(
+        evaluation,
+        _recall=recall(job.traces, traces, job.plan.corpus),
+        _baseline_recall=recall(*before, job.plan.baseline_corpus or job.plan.corpus) if job.baseline else None,
+    )
 
 
 def _baseline_table(tables: dict[str, Table], config_id: str | None, own: dict[str, Table] | None) -> Table:

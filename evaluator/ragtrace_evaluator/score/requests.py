@@ -14,6 +14,7 @@ from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Chunks, Golden, Inputs, Traces
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.report.request_view import RequestView, view_of
 from ragtrace_evaluator.score.columns import settle_columns
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.pipeline import evaluate_with
@@ -51,7 +52,7 @@ def score_each(plan: Plan, traces: list[Trace]) -> list[CaseResult]:
     return [next(cases[config_of(trace)])[1] for trace in traces]
 
 
-def find_cases(traces: Traces, wanted: str | None, options: Options) -> list[CaseResult]:
+def find_requests(traces: Traces, wanted: str | None, options: Options) -> list[RequestView]:
     """The latest requests with this query id, golden id or start of a trace id. Without one, the very last."""
     found: deque[tuple[Trace, Any]] = deque(maxlen=1 if wanted is None else _MOST)
     for case in joined_cases(traces, options.golden, None, options.new_reading()):
@@ -62,8 +63,10 @@ def find_cases(traces: Traces, wanted: str | None, options: Options) -> list[Cas
             found.append((case.trace, case.golden))
     if not found:
         raise InputError(f"no trace has the query_id or trace_id {wanted!r}")
-    results: list[CaseResult] = []
+    views: list[RequestView] = []
+    corpus = None if options.corpus is None else Inputs(options.new_reading()).corpus(options.corpus)
     for trace, golden in found:
         trace.query_id = golden.id if golden else trace.query_id
-        results += evaluate_with([trace], replace(options, golden=golden and [golden], columns=None)).cases()
-    return results
+        scored = evaluate_with([trace], replace(options, golden=golden and [golden], columns=None))
+        views += (view_of(trace, case, corpus) for case in scored.cases())
+    return views

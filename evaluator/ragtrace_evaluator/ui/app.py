@@ -14,7 +14,7 @@ from starlette.types import ASGIApp
 
 from ragtrace_evaluator.collect.listening import listen
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.ui import runs
+from ragtrace_evaluator.ui import listing, one_request, runs
 from ragtrace_evaluator.ui.guard import Guard, is_loopback
 from ragtrace_evaluator.ui.review import pages as review
 from ragtrace_evaluator.ui.workbench import Workbench, workbench_of
@@ -39,6 +39,8 @@ def make_app(bench: Workbench, host: str = "127.0.0.1", token: str | None = None
         *runs.ROUTES,
         *_assets(),
         *review.ROUTES,
+        *listing.ROUTES,
+        *one_request.ROUTES,
     ]
     app = Starlette(routes=routes, lifespan=lifespan, exception_handlers={HTTPException: _fault, InputError: _fault})
     app.state.workbench = bench

@@ -13,6 +13,18 @@ const folded = (text) => text.toLowerCase().normalize("NFD").replace(/[\u0300-\u
 const slicesOf = (item) => [...(item.tags ?? []), item.difficulty].filter(Boolean);
 const FIRST_PAGE = 12, PAGE = 40;
 
+const TEXTS = JSON.parse(document.getElementById("texts").content.textContent);
+
+function chunkText(item, place, columns) {
+  if (!item.texts) return [];
+  const [pieces, note] = TEXTS[item.texts[place]];
+  const text = el("p", "", pieces.map(([words, claims]) => claims.length ? el("mark", item.claims[claims[0] - 1]?.verdict, words) : words));
+  text.dataset.chunk = item.chunks[place].chunk_id;
+  const cell = el("td", "", pieces.length > 0 && text, note && el("small", "muted", note));
+  cell.colSpan = columns;
+  return el("tr", "text", cell);
+}
+
 function chunkTable(item) {
   const chunks = item.chunks ?? [];
   const lanes = [...new Set(chunks.flatMap((chunk) => Object.keys(chunk.lanes ?? {})))];
@@ -20,13 +32,14 @@ function chunkTable(item) {
   const rank = (chunk, value, matters) => el("td", `n ${value ? "" : chunk.required && matters ? "bad" : "muted"}`, value ?? "–");
   const head = el("tr", "", el("th", "", "Chunk"), lanes.map((lane) => el("th", "n", lane)),
     stages.map((stage) => el("th", "n", stage, el("br"), `of ${item.sizes[stage]}`)));
-  const rows = chunks.map((chunk) => el("tr", chunk.required ? "required" : "",
+  const rows = chunks.flatMap((chunk, place) => [el("tr", chunk.required ? "required" : "",
     el("td", "", el("code", "", chunk.chunk_id), " ", chunk.required && pill("required", ""), " ",
       chunk.cited && pill("cited", ""), " ", chunk.problem && pill(chunk.problem, "fail")),
     lanes.map((lane) => rank(chunk, Object.hasOwn(chunk.lanes ?? {}, lane) ? chunk.lanes[lane] : null, false)),
-    stages.map((stage) => rank(chunk, chunk[stage], true))));
+    stages.map((stage) => rank(chunk, chunk[stage], true))), chunkText(item, place, 1 + lanes.length + stages.length)].flat());
   return rows.length > 0 && [el("h4", "", "Rank at each stage"),
-    el("div", "scroll", el("table", "", el("thead", "", head), el("tbody", "", rows)))];
+    el("div", "scroll", el("table", "", el("thead", "", head), el("tbody", "", rows))),
+    !item.texts && el("p", "note", "This page lacks the chunks' text. ragtrace show prints it, from the trace or from --corpus.")];
 }
 
 function claimBlock(claim) {
