@@ -36,6 +36,7 @@ def test_the_demo_report(page):
     candidate, baseline = page.locator(".side").all()
     expect(candidate.locator("tr.required td")).to_have_text(["api:2026-03:2 required", "1", "1", "1", "2", "–"])
     expect(baseline.locator(".claim.supported")).to_contain_text("rate limit was exceeded")
+    expect(baseline.locator("[data-chunk] mark")).to_have_text("Error HX-429 means that the rate limit was exceeded.")
 
     def background():
         return page.evaluate("getComputedStyle(document.body).backgroundColor")
