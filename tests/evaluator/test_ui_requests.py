@@ -97,7 +97,10 @@ def test_the_list_filters_pages_and_follows_its_files():
 
 
 def test_lines_without_a_timestamp_are_listed_last_first_however_large_the_file():
-    written("a.jsonl", [{"question": f"Question {n}?", "attributes": {"pad": "x" * 20_000}} for n in range(60)])
+    written(
+        "a.jsonl",
+        [{"query_id": n, "question": f"Question {n}?", "attributes": {"pad": "x" * 20_000}} for n in range(60)],
+    )
     with workbench() as get:
         assert questions(settled(get, 60)) == [f"Question {n}?" for n in range(59, 9, -1)]
 
@@ -120,7 +123,7 @@ def test_a_request_stands_beside_its_like_in_another_config_and_text_stays_text(
             trace(1, question=HOSTILE, answer="For another tenant."),
             trace(9, **tenant, history=every_field["history"], answer="For the same one."),
             trace(5, config_id=HOSTILE, question=HOSTILE, timestamp=9e10),
-            {},
+            {"trace_id": "bare"},
         ],
     )
     with workbench() as get:
