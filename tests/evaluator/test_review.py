@@ -253,3 +253,13 @@ def test_two_workbenches_write_one_file_and_kill_9_loses_no_saved_label():
 )
 def test_files_that_cannot_take_the_writes_are_refused_at_the_start(flags, words):
     refused(cli("ui", "--no-open", "--port", 0, *flags), words)
+
+
+def test_the_labels_in_a_table_of_results_outlive_the_first_edit():
+    Path("results.csv").write_text(
+        "question,answer,reference\nWho moors here?,Ferries,Ferries\nWhen?,At noon,At dawn\n"
+    )
+    with workbench(traces="results.csv") as tab:
+        tab.open()
+        tab.press(tab.open(case="2"), "answer", texts=["At dusk"])
+    assert [case.expected_answer for case in evaluate("results.csv", golden=GOLDEN).cases()] == ["Ferries", "At dusk"]

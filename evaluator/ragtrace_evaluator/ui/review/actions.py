@@ -71,7 +71,10 @@ def _perform(desk: Desk, action: Action) -> dict[str, str]:
 def _label(desk: Desk, subject: Subject, action: Action) -> tuple[rowfile.Change, str]:
     if (question := QUESTIONS.get(action.metric)) is None:
         raise InputError(f"The metric must be one of {', '.join(QUESTIONS)}.")
-    shown, key, good = for_the_judge(desk.index, subject, action.metric)[0], subject.key or "", action.action == "good"
+    if subject.scored is None or (key := subject.key) is None:
+        raise InputError("There is no request to label.")
+    shown = for_the_judge(desk.index, subject.scored.trace, subject.entry, action.metric)[0]
+    good = action.action == "good"
     picked = action.queue != "random" or (key, action.metric) not in desk.drawn
     change = desk.labels.put(key, action.metric, action.version, good, picked, shown)
     return change, question.good if good else question.bad

@@ -3,13 +3,14 @@
 from typing import Any
 from urllib.parse import urlencode
 
+from msgspec.structs import replace
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
 from ragtrace_evaluator.read.golden import accepted_answers, is_rejected, is_unreviewed
-from ragtrace_evaluator.report.request_view import view_of
+from ragtrace_evaluator.report.request_view import RequestView, view_of
 from ragtrace_evaluator.ui.review import actions, passages
 from ragtrace_evaluator.ui.review.agreement import agreement_on
 from ragtrace_evaluator.ui.review.queues import QUEUES, next_request
@@ -30,7 +31,7 @@ def review(request: Request) -> Response:
         queue = "" if queue == "random" and (key, metric) not in desk.drawn else queue
     elif queue == "drafts":
         case_id = next((entry.case.id for entry in cases.drafts[skip:]), None)
-    elif (key := next_request(desk.index, labels, queue, metric, skip)) and queue == "random":
+    elif (key := next_request(desk.index, cases, labels, queue, metric, skip)) and queue == "random":
         desk.drawn.add((key, metric))
 
     def link(**changes: object) -> str:
@@ -44,12 +45,14 @@ def review(request: Request) -> Response:
         label, case = labels.get((subject.key or "", metric)), subject.entry.case if subject.entry else None
         is_blind = queue == "random" and (label is None or label.is_picked)
         corpus = desk.corpus()
+        view = view_of(*subject.scored, corpus) if subject.scored else None
         shown = {
             "subject": subject,
-            "view": subject.scored and view_of(*subject.scored, corpus),
+            "view": view,
+            "parts": view and _apart(view),
             "label": label,
             "is_blind": is_blind,
-            "lack": subject.scored and for_the_judge(desk.index, subject, metric)[1],
+            "lack": subject.scored and for_the_judge(desk.index, subject.scored.trace, subject.entry, metric)[1],
             "case": case,
             "expected": accepted_answers(case),
             "state": case and ("draft" if is_unreviewed(case) else "rejected" if is_rejected(case) else None),
@@ -69,6 +72,13 @@ def review(request: Request) -> Response:
         agreement=agreement_on(desk, own, metric),
         **shown,
     )
+
+
+def _apart(view: RequestView) -> list[RequestView]:
+    """The context, then the other chunks: one that the generator never saw must not be taken for support."""
+    if "context" not in view.case.sizes:
+        return [view]
+    return [replace(view, chunks=[c for c in view.chunks if bool(c.path.context) == seen]) for seen in (True, False)]
 
 
 def quotable(request: Request) -> Response:

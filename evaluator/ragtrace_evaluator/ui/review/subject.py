@@ -10,8 +10,10 @@ from ragtrace_evaluator.index.database import as_name
 from ragtrace_evaluator.index.locator import question_key
 from ragtrace_evaluator.index.scores import Index, Scored
 from ragtrace_evaluator.judge.judging import whole_context
+from ragtrace_evaluator.judge.sufficiency import question_of
 from ragtrace_evaluator.measure.joining import Joiner
 from ragtrace_evaluator.read.golden import accepted_answers
+from ragtrace_exporters.contract import Trace
 
 
 class Question(NamedTuple):
@@ -67,25 +69,25 @@ def _request_of(index: Index, entry: Entry) -> str | None:
     return None
 
 
-def for_the_judge(index: Index, subject: Subject, metric: str) -> tuple[dict[str, Any], str | None]:
+def for_the_judge(index: Index, trace: Trace, entry: Entry | None, metric: str) -> tuple[dict[str, Any], str | None]:
     """The columns of its label, and why the judge could not be held against that label."""
-    if subject.scored is None or (plan := index.plan) is None:
-        raise HTTPException(404, "There is no request to label.")
-    trace, golden = subject.scored.trace, subject.entry.case if subject.entry else None
-    joiner = Joiner(plan.corpus, plan.rules)
+    if (plan := index.plan) is None:
+        raise HTTPException(409, "The traces cannot be read just now.")
+    joiner, golden = Joiner(plan.corpus, plan.rules), entry.case if entry else None
     joiner.examine(case := joiner.join(trace, golden))
     context, lack = whole_context(case)
     references = accepted_answers(golden) if case.expected == "answer" else []
     if metric == "answer_correctness":
-        lack = None if references else "the case has no expected answer; write one first"
+        lack = None if references else "the case has no expected answer"
     if metric != "context_sufficiency" and (case.failed or case.refused or case.empty or not case.answer_is_whole):
         lack = "the judge is shown no refusal or error, and no answer that is empty, masked or cut"
+    is_answer = case.answer_is_whole and not (case.failed or case.refused)
     columns = {
-        "id": subject.scored.result.trace_id or subject.key,
-        "question": subject.scored.result.question,
-        # `calibrate` would judge a masked answer as if it were the answer.
-        "answer": trace.answer if case.answer_is_whole else None,
+        "id": trace.trace_id,
+        "question": question_of(case),
+        # `calibrate` would judge a masked answer, an error or a declared refusal as if it were an answer.
+        "answer": trace.answer if is_answer else None,
         "expected_answer": references or None,
         "contexts": None if context is None else [{"chunk_id": name, "text": text} for name, text in context.items()],
     }
-    return columns, lack
+    return columns | ({} if is_answer else {"not_judged": trace.answer}), lack

@@ -7,6 +7,9 @@ function tell(text, tone) {
   const status = document.getElementById("status");
   status.textContent = text;
   status.className = tone;
+  // Good news fades. A fault stays until the next key.
+  status.getAnimations().forEach((fading) => fading.cancel());
+  if (tone === "ok") status.animate({ opacity: [1, 0] }, { delay: 4000, duration: 400, fill: "forwards" });
 }
 
 async function fetched(address, id) {
