@@ -129,3 +129,10 @@ def test_search_words_are_text():
     index = updated()
     for n, words in enumerate(['"and" NOT (x*', "二十四", "NGHỈ %", "e-12"]):
         assert listed(index, text=words) == listed(index, tag=f"t{n}") == [f"Question {n}?"]
+
+
+def test_a_golden_row_that_cannot_be_read_is_named():
+    append("traces/a.jsonl", text([trace(1)]))
+    append("golden.jsonl", text([{"id": "a", "question": "Question 1?"}]) + '{"id": "b", "quest\n')
+    [problem] = updated(golden="golden.jsonl").problems()
+    assert "golden.jsonl, line 2" in problem

@@ -18,7 +18,7 @@ from ragtrace_evaluator.index.database import FOLDER
 from ragtrace_evaluator.index.locator import Locator, stamp_of
 from ragtrace_evaluator.read.feedback import files_beside, read_feedback
 from ragtrace_evaluator.read.sources import Location, expand
-from ragtrace_evaluator.read.text import shortened
+from ragtrace_evaluator.read.text import counted, shortened
 from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.score.job import prepare
 from ragtrace_evaluator.score.options import Options
@@ -59,6 +59,7 @@ class Index:
         self.changes = 0
         """Rises whenever a list might read differently."""
         self._fault: str | None = None
+        self._skipped: list[str] = []
         self._stamps: list[object] = []
         self._ratings: list[str] = []
         self._labels_due, self._batch = False, 0
@@ -72,7 +73,7 @@ class Index:
         return self._looked < 0 or (self.plan is not None and bool(is_due))
 
     def problems(self) -> list[str]:
-        return [*([self._fault] if self._fault else ()), *self.locator.problems()]
+        return [*([self._fault] if self._fault else ()), *self._skipped, *self.locator.problems()]
 
     def progress(self) -> float | None:
         """The share of the requests that is scored, or None when nothing tells how many there are."""
@@ -117,7 +118,7 @@ class Index:
             stamps: list[object] = [files, settings.stamps_of(*named), own_labels, growing]
             try:
                 if stamps != self._stamps:
-                    self._stamps, self._ratings, self._fault = stamps, [""], None
+                    self._stamps, self._ratings, self._fault, self._skipped = stamps, [""], None, []
                     self._make_plan()
                 self._follow_feedback()
             except InputError as error:
@@ -146,7 +147,12 @@ class Index:
             self.changes += 1
             return
         options = settings.without_unwritten_golden(self._options)
-        plan = prepare([source.location for source, _ in self.locator.files], options, hashes=False).plan
+        job = prepare([source.location for source, _ in self.locator.files], options, hashes=False)
+        plan, reading = job.plan, job.reading
+        if reading.skipped:  # a label or an access rule that is left out changes verdicts
+            self._skipped = [
+                f"{counted(reading.skipped, 'bad row')} left out of scoring, such as {reading.examples[0]}"
+            ]
         if plan.judging is not None:
             self._options = replace(self._options, judge=plan.judging.judge)  # a model is loaded once
         name = settings.name_of(plan, options)
