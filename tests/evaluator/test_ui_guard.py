@@ -20,6 +20,8 @@ from support import cli, refused, running
 
 HOME = "http://127.0.0.1:4747"
 
+WHERE_EDITS_GO = "Cases are saved to golden.jsonl in the working folder (no --golden). Labels go to labels.jsonl.\n"
+
 
 def client(host="127.0.0.1", token=None):
     """Calls the app in this process, with no socket."""
@@ -130,7 +132,7 @@ def test_it_starts_without_traces_serves_no_file_and_ends_on_sigterm():
                     assert (reply.status, b"hidden words" in reply.read()) == (404, False)
         assert visitor.get("/static/report.html").status_code == 404
         process.terminate()
-        assert (process.communicate(timeout=30), process.returncode) == (("", ""), 0)
+        assert (process.communicate(timeout=30), process.returncode) == (("", WHERE_EDITS_GO), 0)
 
 
 def test_the_printed_address_signs_in_and_ctrl_c_ends_it():
@@ -140,4 +142,4 @@ def test_the_printed_address_signs_in_and_ctrl_c_ends_it():
         assert visitor.get(address).status_code == 303
         assert visitor.get(runs).status_code == 200
         process.send_signal(signal.SIGINT)
-        assert (process.communicate(timeout=30), process.returncode) == (("", ""), 0)
+        assert (process.communicate(timeout=30), process.returncode) == (("", WHERE_EDITS_GO), 0)

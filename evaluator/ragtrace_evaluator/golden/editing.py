@@ -48,7 +48,10 @@ class Cases:
         self._golden.begin(path)
         columns, rows = Columns(GOLDEN, path, reading.fresh()), dict[str, bytes]()
         for number, row in rowfile.rows_in(content):
-            rows[self._golden.add_row(parse_object(row, f"{path}, line {number}"), f"line {number}", columns)] = row
+            size = len(self._golden)
+            name = self._golden.add_row(parse_object(row, f"{path}, line {number}"), f"line {number}", columns)
+            if len(self._golden) > size or name not in rows:  # a rejected row may share a case's id
+                rows[name] = row
         self.entries = {case.id: Entry(case, rows[case.id]) for case in (*self._golden.rejected, *self._golden)}
         self.drafts = [entry for entry in self.entries.values() if is_unreviewed(entry.case)]
 
@@ -74,6 +77,8 @@ class GoldenFile:
         self.path = reviewed_copy(given) if given and self.is_copy else Path(given or "golden.jsonl")
         self.own_labels: Callable[[], GoldenSet | None] = lambda: None
         """Those in a table of results. Without a golden set, the new one starts from them."""
+        self._doubts: list[str] = []
+        """Such as a guessed encoding, which the copy would make lasting."""
         self._read = Cases(b"", self.path, reading)
 
     @property
@@ -87,7 +92,8 @@ class GoldenFile:
             return f"Cases are saved to {self.path}" + ("." if self.given else " in the working folder (no --golden).")
         told = f"{self.given} is never rewritten. "
         if not self.path.exists():
-            return told + f"Your first edit copies its cases to {self.path}, which is scored from then on."
+            told += f"Your first edit copies its cases to {self.path}, which is scored from then on."
+            return " ".join([told, *(f"Check first: {doubt}." for doubt in self._doubts[:3])])
         told += f"Cases are saved to {self.path} and scored from there: give that file as --golden from now on."
         is_newer = os.path.isfile(str(self.given)) and os.path.getmtime(str(self.given)) > self.path.stat().st_mtime
         return told + f" {self.given} has changed since, and those changes are not in the copy." * is_newer
@@ -141,7 +147,9 @@ class GoldenFile:
         if self.given is None:
             golden = self.own_labels()
         else:
-            golden = Inputs(self._reading.fresh()).golden(self.given, may_be_empty=True) if self.is_copy else None
+            reading = self._reading.fresh()
+            golden = Inputs(reading).golden(self.given, may_be_empty=True) if self.is_copy else None
+            self._doubts = list(reading.warnings)
         if golden is None:
             return b""
         if golden.is_trec:
