@@ -38,7 +38,8 @@ def model_calls(step: Step, children: Mapping[int | None, Sequence[Step]], price
     if everything != _size(own.tokens) and not 0 < answering < _size(own.tokens):
         # Not a sum of all below it: a query rewriter or a guardrail then made a call of its own.
         alike = inner
-    others = [call for call in calls if not any(call is repeated for repeated in alike)]
+    repeated = set(map(id, alike))
+    others = [call for call in calls if id(call) not in repeated]
     below = _size(total_tokens(alike))
     priced_below = bool(alike) and all(call.cost_usd is not None for call in alike)
     is_special = any(call.step.service_tier or call.cost_usd == 0 for call in alike)

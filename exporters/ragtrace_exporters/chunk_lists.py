@@ -1,6 +1,7 @@
 """Work out a request's retrieved, reranked and context lists from its steps."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 from msgspec.structs import replace
 
@@ -20,7 +21,9 @@ def fill_chunk_lists(trace: Trace, steps: Sequence[Step], by_id: Mapping[int | N
 
     candidates = _final_searches(searches, by_id) if len(searches) > 1 else searches
     # A reranker's list is replaced by a later one, or by a fusion, unless a new search came between.
-    last_reranks = [step for step in reranks if not _superseded(step, reranks, searches)]
+    last_reranks = [
+        step for step, later in pairwise([*reranks, None]) if step and not _superseded(step, later, searches)
+    ]
     trace.retrieved_chunks = _joined(candidates)
     trace.reranked_chunks = _joined(last_reranks)
     trace.context_chunks = _joined(contexts or [step for step in steps if step.chunks_are_context])
@@ -66,15 +69,14 @@ def _has_any_chunk(step: Step, ids: set[str | int]) -> bool:
     return any(chunk.chunk_id in ids for chunk in step.chunks or ())
 
 
-def _superseded(step: Step, reranks: list[Step], searches: list[Step]) -> bool:
+def _superseded(step: Step, later: Step | None, searches: list[Step]) -> bool:
     end = step.end or 0
     if any(search.stage == "fuse" and search.start >= end for search in searches):
         return True
-    later = reranks[next(place for place, other in enumerate(reranks) if other is step) + 1 :]
-    if not later or any(end <= search.start <= later[0].start for search in searches):
+    if later is None or any(end <= search.start <= later.start for search in searches):
         return False
     own = {chunk.chunk_id for chunk in step.chunks or ()}
-    return all(chunk.chunk_id in own for chunk in later[0].chunks or ())
+    return all(chunk.chunk_id in own for chunk in later.chunks or ())
 
 
 def _repeats(inner: Step, outer: Step) -> bool:

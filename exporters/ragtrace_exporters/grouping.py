@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ragtrace_exporters.repeated_calls import nest_repeated_calls
 from ragtrace_exporters.step import Step
 
-# Deeper spans are hung on an ancestor at this depth, which keeps walks over the tree within Python's stack.
+# Deeper spans are hung on an ancestor at this depth, which keeps walks over the tree short and within the stack.
 _MAX_DEPTH = 200
 _START = attrgetter("start")
 
@@ -101,6 +101,7 @@ def _request(root: Step, children: Mapping[int | None, Sequence[Step]]) -> Reque
         parent, anchor, depth = pending.pop()
         for step in children.get(parent.span_id, ()):
             if not step.late:
+                step.parent_id = anchor
                 steps.append(step)
                 own.setdefault(anchor, []).append(step)
                 if step.span_id in children:

@@ -4,14 +4,19 @@ Billing counts usage that a parent repeats once, so from there on such a pair ne
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 
 from ragtrace_exporters.step import Step
+
+_MAX_DEPTH = 100
 
 
 def nest_repeated_calls(by_id: Mapping[int | None, Step]) -> None:
     calls = [step for step in by_id.values() if step.stage in ("generate", "embed") and step.end is not None]
     if len(calls) < 2 or len(set(map(_reporter, calls))) < 2:
         return
+    # Pairing walks up from every call, which in an endless chain of parents would take quadratic time.
+    calls = [step for step in calls if next(islice(_above(step, by_id), _MAX_DEPTH, None), None) is None]
     calls.sort(key=lambda step: (step.start, -(step.end or 0)))
     # An instrumentor reports a call once, so of two parallel calls each gets its own twin.
     taken = {(outer.span_id, _reporter(step)) for step in calls for outer in _above(step, by_id) if _alike(outer, step)}

@@ -52,6 +52,13 @@ class JsonlSink:
                 return False
         return True
 
+    def reserve(self, size: int) -> tuple[Path, int]:
+        """For a caller that appends `size` bytes itself: the file that they belong in, and its present length."""
+        with self._own_lock():
+            length = os.fstat(self._file(size)).st_size
+            self._size += size
+            return self._path, length
+
     def check(self) -> None:
         """Raise OSError now if nothing could be written later."""
         folder = self._target if self._rotates else self._target.parent

@@ -76,7 +76,11 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.command(context_settings={"show_default": True})
 @click.option("--out", type=PATH, default="traces", metavar="DIR", help="A folder, or a .jsonl file.")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.")
-@click.option("--port", type=int, default=4318, help="0 picks a free one.")
+@click.option("--port", type=int, default=4318, help="For OTLP/HTTP. 0 picks a free one.")
+@click.option(
+    "--grpc-port", type=int, help="For OTLP/gRPC. Unless given: 4317 with --port 4318, a free one with 0, else none."
+)
+@click.option("--no-grpc", is_flag=True, help="Take OTLP/HTTP only.")
 @click.option("--token", envvar="RAGTRACE_COLLECT_TOKEN", show_envvar=True, help="The bearer token that senders need.")
 @click.option(
     "--settle", type=_POSITIVE, default=6, metavar="SECONDS", help="How long a whole trace waits for stragglers."
@@ -84,13 +88,15 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 @click.option(
     "--expire-after", type=_POSITIVE, default=300, metavar="SECONDS", help="How long a trace waits for its root."
 )
-@click.option("--max-body-mb", type=_POSITIVE, default=16, metavar="MB", help="The largest request, unpacked.")
+@click.option("--max-body-mb", type=_POSITIVE, default=64, metavar="MB", help="The largest request, unpacked.")
 @click.option("--max-waiting-mb", type=_POSITIVE, default=256, metavar="MB", help="Beyond this, senders must back off.")
 @_with_flattener
 def collect(
     out: str,
     host: str,
     port: int,
+    grpc_port: int | None,
+    no_grpc: bool,
     token: str | None,
     settle: float,
     expire_after: float,
@@ -98,40 +104,46 @@ def collect(
     max_waiting_mb: float,
     flattener: "Flattener",
 ) -> None:
-    """Receive spans over OTLP/HTTP, and write trace lines.
+    """Receive spans over OTLP/HTTP and gRPC, and write trace lines.
+
+    Spans wait in a journal in --out, so a restart loses none. It holds their text as it was sent, whatever --capture
+    and --mask say, until their line is written. Only your user can read it.
 
     \b
     Example:
       ragtrace collect --out traces/
       OTEL_EXPORTER_OTLP_ENDPOINT=http://127.0.0.1:4318 node app.js
     """
-    from ragtrace_evaluator.collect.server import serve
+    from ragtrace_evaluator.collect.journal import journal_of
+    from ragtrace_evaluator.collect.server import Endpoint, serve
     from ragtrace_evaluator.collect.waiting import WaitingRoom
-    from ragtrace_exporters.contract import Feedback
-    from ragtrace_exporters.sink import JsonlSink, feedback_beside
+    from ragtrace_evaluator.read.text import counted
 
-    sink = JsonlSink(out)
-    try:
-        sink.check()
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written: {error.strerror}; choose another --out") from None
+    if no_grpc and grpc_port is not None:
+        raise InputError("--no-grpc and --grpc-port contradict each other; give one")
+    room = WaitingRoom(flattener, Path(out), settle, expire_after, int(max_waiting_mb * 2**20))
+    counts, journal = room.counts, journal_of(Path(out))
     if not token and host not in ("127.0.0.1", "::1", "localhost"):
         warn([f"anyone who can reach {host} can write traces; set --token"])
-    ratings = JsonlSink(feedback_beside(Path(out)))
 
-    def write(item: Any) -> bool:
-        return (ratings if isinstance(item, Feedback) else sink).write(item)
+    def ready(url: str, grpc_address: str | None, warnings: list[str]) -> None:
+        lines = [f"Listening on {url}, writing to {out}"]
+        if grpc_address:
+            lines.append(f"OTLP/gRPC on {grpc_address}")
+        if counts.waiting_spans:
+            lines.append(f"Resuming with {counted(counts.waiting_spans, 'span')} from {journal}")
+        if flattener.privacy.hides_text:
+            lines.append(f"Until its line is written, a span's full text is in {journal}, private to your user")
+        click.echo("\n".join(lines))
+        warn(warnings)
 
-    room = WaitingRoom(flattener, write, settle, expire_after, int(max_waiting_mb * 2**20))
-    serve(
-        room,
-        host,
-        port,
-        token,
-        int(max_body_mb * 2**20),
-        lambda url: click.echo(f"Listening on {url}, writing to {out}"),
-    )
-    counts = room.counts
+    serve(room, Endpoint(host, port, not no_grpc, grpc_port, token, int(max_body_mb * 2**20)), ready)
     click.echo(f"Wrote {counts.lines} traces; {counts.resent_spans} spans were resent and {counts.unused_spans} unused")
-    if room.unwritten:
-        raise InputError(f"{out}: {len(room.unwritten)} traces could not be written; is the disk full?")
+    if counts.rejected_spans:
+        click.echo(f"Rejected {counted(counts.rejected_spans, 'invalid span')}")
+    if room.fault:
+        raise InputError(f"{out}: traces could not be written: {room.fault}; they stay in {journal} for the next start")
+    if counts.waiting_spans:
+        click.echo(
+            f"Kept {counted(counts.waiting_spans, 'span')} of unfinished requests in {journal} for the next start"
+        )
