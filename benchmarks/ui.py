@@ -3,8 +3,8 @@
     python benchmarks/ui.py PEERS [--traces 100000] [--golden] [--data FOLDER]
 
 PEERS is the folder with generate.py, whose traces get timestamps, tags, sessions and two configs here. Each time is
-that of a whole HTTP request, beside the CPU time that the server spent meanwhile. No answer comes from a cache of
-earlier ones, since a new trace arrives before each round. It reads /proc, so it needs Linux.
+that of a whole HTTP request, beside the CPU time that the server spent meanwhile. A new trace arrives before each
+round, so no count or search comes from a cache. It reads /proc, so it needs Linux.
 """
 
 import argparse
@@ -30,6 +30,7 @@ def as_traffic(number, trace):
         "config_id": "ab"[number % 2],
         "tags": [f"topic-{number % 12}"],
         "session_id": f"s{number // 4}",
+        "answer": trace["answer"] + "员工假期" * (number % 1000 == 0),
     }
 
 
@@ -64,12 +65,13 @@ class Server:
 def pages(first_page, count):
     filters = {
         "list": {},
-        "list, last page": {"page": count // 50},
+        "list, last page": {"page": count // 50, "since": 1},
         "filter by config and tag": {"config": "a", "tag": "topic-2"},
         "filter by session": {"session": "s7"},
         "search, a common word": {"q": "policy"},
         "search, three words": {"q": "retry approval ngh"},
         "search, a symbol": {"q": "?"},
+        "search, in Chinese": {"q": "假期"},
         "search, a trace id": {"q": f"{7:032x}"},
     }
     found = {name: f"/?{urlencode(query)}" for name, query in filters.items()}
@@ -92,8 +94,7 @@ def measure(command, folder, count, last):
                     file.write(json.dumps(as_traffic(number, last)) + "\n")
                 while f"{number + 1:,}<" not in server.get("/?since=0"):
                     time.sleep(0.2)
-                rounds.append({name: server.timed(path) for name, path in paths.items() if "last" not in name})
-                rounds[-1] |= {name: server.timed(f"{path}&since=1") for name, path in paths.items() if "last" in name}
+                rounds.append({name: server.timed(path) for name, path in paths.items()})
             for name in paths:
                 wall, cpu = (1000 * median(found[name][side] for found in rounds) for side in (0, 1))
                 print(f"{name + ', ms':28}{wall:8.0f}{cpu:8.0f}")

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -134,6 +135,16 @@ def request_named(locator: Locator, key: str) -> int | None:
     return int(rows[0][0]) if rows else None
 
 
+@lru_cache(maxsize=4)
+def _holding(index: Index, changes: int, words: tuple[str, ...]) -> str:
+    """The requests whose text has all these, as JSON. It reads every text, so a list and its chart share one pass."""
+    # FTS5 keeps the texts in this plain table, which is quicker to go through.
+    within = " AND ".join(f"(instr(c0, ?{n}) OR instr(c1, ?{n}))" for n in range(1, len(words) + 1))
+    return str(
+        index.locator.database.rows(f"SELECT json_group_array(id) FROM texts_content WHERE {within}", words)[0][0]
+    )
+
+
 def _where(index: Index, chosen: Filter) -> tuple[str, list[object]]:
     exact = ("outcome", "stage", "config", "feedback", "session")
     tests: list[tuple[str, object]] = [(f"+s.{name} = ?", getattr(chosen, name)) for name in exact]
@@ -148,6 +159,7 @@ def _where(index: Index, chosen: Filter) -> tuple[str, list[object]]:
         ),
     ]
     text, words = chosen.text.replace("\0", " ").strip(), []
+    unindexed = []
     named = "SELECT id FROM requests, (SELECT ? AS name) WHERE trace_id = name OR query_id = name"
     # An id that is also a plain word or a small number is more likely meant as that.
     if len(text) > 4 and not text.isalpha() and index.locator.database.rows(f"{named} LIMIT 1", [text]):
@@ -157,8 +169,10 @@ def _where(index: Index, chosen: Filter) -> tuple[str, list[object]]:
         if _WORDS.search(word) and not _UNSPACED.search(word):
             words.append('"' + word.replace('"', '""') + '"*')
         else:  # SQLite's word index knows neither symbols nor scripts that are written without spaces
-            within = "instr(coalesce(question, '') || ' ' || coalesce(answer, ''), ?)"
-            tests.append((f"+s.request IN (SELECT rowid FROM texts WHERE {within})", word))
+            unindexed.append(word)
+    if unindexed:
+        holding = _holding(index, index.changes, tuple(unindexed))
+        tests.append(("+s.request IN (SELECT value FROM json_each(?))", holding))
     tests.append(("+s.request IN (SELECT rowid FROM texts WHERE texts MATCH ?)", " ".join(words) or None))
     used = [(test, value) for test, value in tests if value is not None]
     return " AND ".join(test for test, _ in used) or "1", [value for _, value in used]

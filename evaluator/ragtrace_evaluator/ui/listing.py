@@ -83,6 +83,11 @@ def _volume(index: Index, changes: int, chosen: search.Filter) -> search.Volume:
     return search.volume(index, chosen)
 
 
+@lru_cache(maxsize=1)
+def _choices(index: Index, changes: int) -> dict[str, list[str]]:
+    return search.choices(index)
+
+
 def _filter(given: Mapping[str, str]) -> search.Filter:
     outcome, stage, config, tag, feedback, session = map(given.get, _EXACT)
     since, until = (_moment(name, given[name]) if name in given else None for name in ("since", "until"))
@@ -107,7 +112,7 @@ def _link(given: Mapping[str, str], **changed: object) -> str:
 
 def _menus(index: Index, given: Mapping[str, str]) -> dict[str, dict[str, str]]:
     """Each filter's values with their labels. One that only the address names is among them."""
-    found = search.choices(index)
+    found = _choices(index, index.changes)
     menus = {
         "outcome": {"": "Any outcome", **{name: name for name in _OUTCOMES}},
         **{name: {"": f"Any {name}", **{value: value for value in found[name] if value}} for name in found},
