@@ -230,8 +230,13 @@ def _warnings(summary: Summary) -> list[str]:
     """One of each kind before a second of any, so that a flood of one kind hides no other."""
     seen: Counter[str] = Counter()
     ranked = []
+    said_of_candidates = {
+        rest for name, _, rest in (t.partition(": ") for t in summary.warnings) if name in summary.configs
+    }
     for text in dict.fromkeys(summary.warnings):
         subject, colon, rest = text.partition(": ")
+        if summary.baseline and subject not in summary.configs and rest in said_of_candidates:
+            continue
         kind = re.sub(r"'[^']*'|\S*[\d/.]\S*", "", rest if colon else text)[:40]
         # A remark on one row or column of a file says less about the verdict than one on the whole run.
         about_a_file = bool(colon) and subject not in summary.configs and bool(re.search(r"\.\w|, line", subject))

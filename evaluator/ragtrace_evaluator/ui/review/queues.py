@@ -30,7 +30,9 @@ def next_request(
 
 
 def _can_be_judged(index: Index, cases: Cases, row: Row, metric: str) -> bool:
-    """What the judge said of it plays no part."""
+    """What the judge said of it plays no part. `score` shows no judge a request with inadmissible evidence."""
+    if row.stage == "admissibility":
+        return False
     trace = index.locator.traces([row.request]).get(row.request)
     return trace is not None and for_the_judge(index, trace, cases.of(trace), metric)[1] is None
 
