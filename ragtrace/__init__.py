@@ -2,8 +2,9 @@
 
 from ragtrace._configure import configure, flush
 from ragtrace._current import bind, current_trace_id, record
-from ragtrace._feedback import feedback, is_replay
+from ragtrace._feedback import feedback
 from ragtrace._handle import Span
+from ragtrace._replay import accept_replay, is_replay
 from ragtrace._stages import (
     build_context,
     cite,
@@ -22,6 +23,7 @@ from ragtrace_exporters.sensitive import mask_pii
 
 __all__ = [
     "Span",
+    "accept_replay",
     "bind",
     "build_context",
     "cite",

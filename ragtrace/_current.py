@@ -1,8 +1,8 @@
 """What app code calls while a request runs. All of it does nothing when tracing is off."""
 
-from typing import Unpack
+from typing import Unpack, cast
 
-from ragtrace import _state
+from ragtrace import _replay, _state
 from ragtrace._handle import F, Fields
 
 
@@ -24,4 +24,6 @@ def bind(function: F) -> F:
     `pool.map(ragtrace.bind(search), queries)`. `asyncio` tasks and `asyncio.to_thread` need no help.
     """
     runtime = _state.runtime
+    if _replay.accepted.get():
+        function = cast(F, _replay.as_replay(function))
     return runtime.bind(function) if runtime is not None else function

@@ -1,10 +1,9 @@
-"""Tie a user's verdict to a trace, and tell a replay from live traffic."""
+"""Tie a user's verdict to a trace."""
 
-import os
 import time
 
 from ragtrace import _configure, _state
-from ragtrace_exporters.contract import REPLAY_VARIABLE, Feedback
+from ragtrace_exporters.contract import Feedback
 from ragtrace_exporters.losses import count_loss
 
 _RATINGS = {"up": "up", "1": "up", "true": "up", "down": "down", "0": "down", "-1": "down", "false": "down"}
@@ -26,8 +25,3 @@ def feedback(trace_id: str | None, rating: str | int, reason: str | None = None,
     return runtime.feedback(
         Feedback(str(trace_id)[:200], "up" if verdict == "up" else "down", next(texts), next(texts), time.time())
     )
-
-
-def is_replay() -> bool:
-    """Whether `ragtrace replay` or `shadow` is calling the app, which should then skip its side effects."""
-    return os.environ.get(REPLAY_VARIABLE) == "1"

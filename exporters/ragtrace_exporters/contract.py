@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 SCHEMA_VERSION = 1
+REPLAY_HEADER = "X-Ragtrace-Replay"
 REPLAY_VARIABLE = "RAGTRACE_REPLAY"
 """Is 1 in a process that replays requests, and in its children."""
 

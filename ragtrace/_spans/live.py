@@ -16,6 +16,7 @@ from opentelemetry.context import Context, attach, create_key, get_current
 from opentelemetry.trace import Span as OtelSpan
 
 from ragtrace._handle import Fields, Span
+from ragtrace._replay import accepted
 from ragtrace._spans.recorder import Recorder
 from ragtrace._spans.tracer import CURRENT_SPAN
 from ragtrace._spec import Spec
@@ -75,6 +76,8 @@ class LiveSpan(Span):
         self.spec, self.recorder, self.outer = spec, recorder, outer
         self.step = Step(spec.stage, spec.name or spec.stage, True, 0, 0, None, time.time_ns())
         self.is_root = request is None and spec.stage == "request"
+        if self.is_root and accepted.get():
+            self.step.source = "replay"
         self.request = Request(self, recorded) if self.is_root else request
         self.ended, self._unclaimed = False, [None]
         self.frame_id: int | None = None

@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import islice
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.judge.backoff import Transient
 from ragtrace_evaluator.read.history import as_messages
 from ragtrace_evaluator.read.text import shortened
-from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
+from ragtrace_evaluator.replay.exchange import Ask, FieldPaths
+from ragtrace_evaluator.replay.responses import Unusable
 from ragtrace_exporters.contract import SCHEMA_VERSION, Trace
 
 _LONGEST_WAIT_S = 120
@@ -45,7 +47,7 @@ def connected(calling: CallOptions, source: str) -> Iterator["Caller"]:
 
             is_lambda, keys = target.startswith("lambda:"), calling.keys
             call = (
-                LambdaTarget(target[7:], keys, calling.timeout)
+                LambdaTarget(target[7:], keys, calling.headers, calling.timeout)
                 if is_lambda
                 else HttpTarget(target, keys, calling.headers, calling.timeout)
             )
@@ -71,14 +73,18 @@ class Caller:
         self._next_start = 0.0
         self._lock = threading.Lock()
 
-    def run(self, asks: Iterable[Ask]) -> Iterator[Trace]:
-        """Traces as their calls end. The first call goes alone, and raises InputError if the target is wrong."""
+    def run(
+        self, asks: Iterable[Ask], answered: Callable[[], Ask | None] = lambda: None, tries: int = 1
+    ) -> Iterator[Trace]:
+        """Traces as their calls end. Calls go alone until one is taken; InputError says that the target is wrong.
+
+        After `tries` refusals, a question that the target has `answered` before tells whose fault they are.
+        """
+        asks = iter(asks)
+        if not self._proven:
+            yield from self._prove(islice(asks, tries), answered)
         running: set[Future[Trace]] = set()
         for ask in asks:
-            if not self._proven:
-                yield self._trace(ask)
-                self._proven = True
-                continue
             running.add(_in_thread(self._trace, ask))
             done, running = wait(running, None if len(running) >= self._calling.concurrency else 0, FIRST_COMPLETED)
             yield from (future.result() for future in done)
@@ -86,7 +92,21 @@ class Caller:
             done, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in done)
 
-    def _trace(self, ask: Ask) -> Trace:
+    def _prove(self, asks: Iterable[Ask], answered: Callable[[], Ask | None]) -> list[Trace]:
+        traces, refusals = [], list[Unusable]()
+        for ask in asks:
+            traces.append(self._trace(ask, refusals))
+            if len(refusals) < len(traces):
+                self._proven = True
+                return traces
+        if traces:
+            known = answered()
+            if known is None or self._trace(known).status != "ok":
+                raise InputError(f"{self._calling.target}: {refusals[0]}")
+            self._proven = True
+        return traces
+
+    def _trace(self, ask: Ask, refusals: list[Unusable] | None = None) -> Trace:
         calling, attempt = self._calling, 0
         while True:
             attempt += 1
@@ -99,8 +119,10 @@ class Caller:
                 fault = error
             if isinstance(fault, TimeoutError | ConnectionError):
                 fault = Transient(f"{type(fault).__name__}: {str(fault) or f'no answer within {calling.timeout:g} s'}")
-            if not self._proven and (isinstance(fault, Unusable) or getattr(fault, "unreachable", False)):
-                raise InputError(f"{calling.target}: {'cannot be reached: ' * isinstance(fault, Transient)}{fault}")
+            if not self._proven and getattr(fault, "unreachable", False):
+                raise InputError(f"{calling.target}: cannot be reached: {fault}")
+            if refusals is not None and isinstance(fault, Unusable):
+                refusals.append(fault)
             if not isinstance(fault, Transient) or attempt > calling.retries or fault.pause(attempt) > _LONGEST_WAIT_S:
                 kind = "" if isinstance(fault, Transient | Unusable) else f"{type(fault).__name__}: "
                 trace = Trace(status="error", error=shortened(f"{kind}{fault}", 500))

@@ -13,6 +13,7 @@ from ragtrace_evaluator.read.layouts import RESULTS
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.results import as_trace
 from ragtrace_evaluator.read.rows import convert
+from ragtrace_evaluator.replay.responses import Unusable, unwrapped
 from ragtrace_exporters.contract import Trace, Turn
 from ragtrace_exporters.readers.origins import origin_fields
 from ragtrace_exporters.readers.values import first_field
@@ -50,10 +51,6 @@ class Ask(NamedTuple):
     @property
     def messages(self) -> list[dict[str, str]]:
         return as_messages([*self.history, Turn("user", self.question)])
-
-
-class Unusable(Exception):
-    """The target is wrong as a whole, and not just for this question."""
 
 
 @dataclass(frozen=True)
@@ -98,8 +95,7 @@ class FieldPaths:
 
     def read(self, response: Any) -> Trace:
         """The parts of a trace that a response holds. Raises `Unusable` when it holds none."""
-        if isinstance(response, Mapping) and "statusCode" in response and "body" in response:
-            response = _unwrapped(response)
+        response = unwrapped(response)
         if isinstance(response, str) and not self.response:
             return Trace(answer=response)
         if not isinstance(response, Mapping):
@@ -135,17 +131,6 @@ def _chunk(item: dict[str, Any]) -> dict[str, Any]:
     text = first_field(item, ("text", "page_content", "content", "snippet"))
     rest = {key: value for key, value in item.items() if key not in ("source", "page", "section")}
     return {"chunk_id": item.get("id"), **rest, "text": text if isinstance(text, str) else None, **origin_fields(item)}
-
-
-def _unwrapped(response: Mapping[str, Any]) -> Any:
-    """A Lambda function behind API Gateway answers with a status and a body of JSON text."""
-    body = response["body"]
-    if str(response["statusCode"]) >= "400":
-        raise RuntimeError(f"HTTP {response['statusCode']}: {str(body)[:200]}")
-    try:
-        return json.loads(body) if isinstance(body, str) and body.startswith("{") else body
-    except ValueError:
-        return body
 
 
 def _pick(value: Any, path: str) -> Any:

@@ -15,7 +15,8 @@ from ragtrace.redirect import configured_id, redirected
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.user_code import load_attribute
 from ragtrace_evaluator.replay.arguments import arguments_for, takes_history
-from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
+from ragtrace_evaluator.replay.exchange import Ask, FieldPaths
+from ragtrace_evaluator.replay.responses import Refused, Unusable
 from ragtrace_exporters.contract import REPLAY_VARIABLE, Trace
 from ragtrace_exporters.jsontext import as_builtin
 from ragtrace_exporters.readers.replies import StreamedReply, read_reply
@@ -80,6 +81,8 @@ class FunctionTarget:
             failure = error
         self._waiting.pop(trace_id, None)
         trace = written[-1] if written else Trace()
+        if isinstance(failure, ImportError):
+            raise Unusable(f"{type(failure).__name__}: {failure}")
         if failure is not None:
             if isinstance(failure, ConnectionError | TimeoutError) or not written:
                 raise failure if isinstance(failure, Exception) else RuntimeError("the app called exit")
@@ -88,8 +91,8 @@ class FunctionTarget:
         traced = trace.answer is not None or trace.retrieved_chunks is not None
         try:
             told = self._keys.read(response)
-        except Unusable:
-            if traced and not self._keys.response:
+        except Unusable as error:
+            if traced and not self._keys.response and not isinstance(error, Refused):
                 return trace
             raise
         if trace.retrieved_chunks is not None:

@@ -1,5 +1,6 @@
 """Targets in another process: an HTTP endpoint, or an AWS Lambda function."""
 
+import base64
 import http.client
 import json
 import re
@@ -10,11 +11,15 @@ from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
 from ragtrace_evaluator.judge.backoff import Transient, retry_after
-from ragtrace_evaluator.replay.exchange import Ask, FieldPaths, Unusable
-from ragtrace_exporters.contract import Trace
-from ragtrace_exporters.readers.replies import StreamedReply
+from ragtrace_evaluator.replay.exchange import Ask, FieldPaths
+from ragtrace_evaluator.replay.responses import Unusable, json_or_text, read_body, status_error
+from ragtrace_exporters.contract import REPLAY_HEADER, Trace
 
 _MAX_RESPONSE_BYTES = 64 * 2**20
+_CANNOT_START = re.compile(
+    r"Runtime\.(ImportModuleError|HandlerNotFound|MalformedHandlerName|UserCodeSyntaxError|BuiltInModuleConflict"
+    r"|InvalidEntrypoint)|ImportError|ModuleNotFoundError"
+)
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -28,7 +33,7 @@ class HttpTarget:
             if not re.fullmatch(r"[\w-]+", name, re.ASCII) or not re.fullmatch(r"[\x20-\x7e]*", value):
                 raise InputError(f"--header {name}: a header is one line of ASCII, written as Name=value")
         self._url, self._keys, self._timeout = url, keys, timeout
-        self._headers = {"Content-Type": "application/json", "X-Ragtrace-Replay": "1", **headers}
+        self._headers = {"Content-Type": "application/json", REPLAY_HEADER: "1", **headers}
         self._opener = urllib.request.build_opener(_NoRedirects)
 
     def __call__(self, ask: Ask) -> Trace:
@@ -41,10 +46,8 @@ class HttpTarget:
                     raise http.client.IncompleteRead(b"")
         except urllib.error.HTTPError as error:
             with error:
-                message = f"HTTP {error.code}: {error.read(300).decode(errors='replace')}"
-            if error.code in (408, 429) or error.code >= 500:
-                raise Transient(message, retry_after({"retry-after": error.headers.get("Retry-After", "")})) from None
-            raise Unusable(f"{message}; check the URL, --header and --request-key") from None
+                body = error.read(300).decode(errors="replace")
+            raise status_error(error.code, body, error.headers.get("Retry-After", "")) from None
         except (ValueError, LookupError, http.client.InvalidURL) as error:
             raise Unusable(f"{error}; check the URL") from None
         except (OSError, http.client.HTTPException) as error:
@@ -52,34 +55,11 @@ class HttpTarget:
             raise Transient(
                 f"{type(error).__name__}: {getattr(error, 'reason', error)}", unreachable=unreachable
             ) from None
-        if kind == "text/html":
-            raise Unusable("the response is a web page; give the URL of the app's API")
-        return self._keys.read(_events(text) if kind == "text/event-stream" else _json_or_text(text))
-
-
-def _json_or_text(text: str) -> Any:
-    try:
-        return json.loads(text) if text.lstrip().startswith(("{", "[", '"')) else text
-    except ValueError:
-        return text
-
-
-def _events(body: str) -> dict[str, Any]:
-    """Server-sent events: pieces of text make the answer, and objects add their keys."""
-    reply, fields = StreamedReply(), dict[str, Any]()
-    for event in re.split(r"\r?\n\r?\n", body):
-        lines = re.findall(r"^data: ?(.*?)\r?$", event, re.MULTILINE)
-        piece = _json_or_text("\n".join(lines))
-        if isinstance(piece, dict):
-            fields |= piece
-            piece = piece.get("token", piece.get("delta", piece))
-        if lines and piece != "[DONE]":
-            reply.add(piece)
-    return fields | ({"answer": text} if (text := reply.so_far().text) is not None else {})
+        return self._keys.read(read_body(text, kind))
 
 
 class LambdaTarget:
-    def __init__(self, name: str, keys: FieldPaths, timeout: float) -> None:
+    def __init__(self, name: str, keys: FieldPaths, headers: Mapping[str, str], timeout: float) -> None:
         boto3 = require("boto3", "aws", "a lambda: target")
         self._errors = require("botocore.exceptions", "aws", "a lambda: target")
         config = require("botocore.config", "aws", "a lambda: target").Config(
@@ -90,10 +70,14 @@ class LambdaTarget:
         except self._errors.BotoCoreError as error:
             raise InputError(f"lambda:{name}: {error} Set AWS_DEFAULT_REGION and credentials") from None
         self._name, self._keys = name, keys
+        # In the client context, so that the event stays as the handler expects it.
+        mark = next((value for header, value in headers.items() if header.lower() == REPLAY_HEADER.lower()), "1")
+        self._context = base64.b64encode(json.dumps({"custom": {REPLAY_HEADER: mark}}).encode()).decode()
 
     def __call__(self, ask: Ask) -> Trace:
         try:
-            reply = self._client.invoke(FunctionName=self._name, Payload=json.dumps(self._keys.payload(ask)).encode())
+            payload = json.dumps(self._keys.payload(ask)).encode()
+            reply = self._client.invoke(FunctionName=self._name, Payload=payload, ClientContext=self._context)
             text = reply["Payload"].read().decode(errors="replace")
         except self._errors.ClientError as error:
             about = error.response["ResponseMetadata"]
@@ -105,5 +89,12 @@ class LambdaTarget:
         except self._errors.BotoCoreError as error:
             raise Unusable(str(error)) from None
         if reply.get("FunctionError"):
-            raise RuntimeError(f"the function failed: {text[:300]}")
-        return self._keys.read(None if text == "null" else _json_or_text(text))
+            raise _function_error(text)
+        return self._keys.read(None if text == "null" else json_or_text(text))
+
+
+def _function_error(text: str) -> Exception:
+    told = found if isinstance(found := json_or_text(text), dict) else {}
+    if _CANNOT_START.fullmatch(str(told.get("errorType"))) or ", in <module>" in str(told.get("stackTrace")):
+        return Unusable(f"the function cannot start: {told.get('errorType')}: {str(told.get('errorMessage'))[:300]}")
+    return RuntimeError(f"the function failed: {text[:300]}")

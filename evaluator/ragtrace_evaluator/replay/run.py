@@ -118,7 +118,7 @@ def replay(
             done[key := (ask.query_id, ask.replay_of, ask.repeat)] -= 1
             pending += [ask] * (done[key] < 0)
         result.resumed = len(asks) - len(pending)
-        for number, trace in enumerate(caller.run(pending)):
+        for number, trace in enumerate(caller.run(pending, lambda: _answered(asks, out) if resuming else None)):
             if not number:
                 # Only now, when the target has proved usable, do earlier results give way.
                 _begin(out, marker, run, resuming)
@@ -129,6 +129,11 @@ def replay(
     marker.unlink(missing_ok=True)
     _count(_written(out), result)
     return result
+
+
+def _answered(asks: Iterable[Ask], out: Path) -> Ask | None:
+    fine = {_key(trace) for trace in _written(out) if trace.status == "ok"}
+    return next((ask for ask in asks if (ask.query_id, ask.replay_of, ask.repeat) in fine), None)
 
 
 def _begin(out: Path, marker: Path, run: str, resuming: bool) -> None:

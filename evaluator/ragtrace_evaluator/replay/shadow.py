@@ -5,23 +5,27 @@ import hashlib
 import os
 import sqlite3
 import time
+from array import array
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import msgspec
-from msgspec import Struct
 
 from ragtrace_evaluator.decide.compare import LIVE_CONFIG
 from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.index.database import digest
 from ragtrace_evaluator.read.history import history_of
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.stored import read_stored
 from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.read.traces import read_block
 from ragtrace_evaluator.replay.calling import Caller, CallOptions, connected
-from ragtrace_evaluator.replay.following import Follower, lines_from
+from ragtrace_evaluator.replay.checkpoint import CHECKPOINT_VERSION, Checkpoint
+from ragtrace_evaluator.replay.exchange import Ask
+from ragtrace_evaluator.replay.following import Follower
 from ragtrace_evaluator.replay.run import Sessions, ask_again, why_not_replayable
 from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
 from ragtrace_evaluator.score.options import Options
@@ -29,36 +33,12 @@ from ragtrace_evaluator.score.pipeline import evaluate_with
 from ragtrace_exporters.contract import Trace
 from ragtrace_exporters.jsontext import dumps
 
-CHECKPOINT_VERSION = 1
 _OUTPUTS = ("live.jsonl", "candidate.jsonl")
+_MARKS = ".replayed"
+"""Eight bytes for each pair, by which a second copy of its request is known."""
 _POLL_S = 0.5
-
-
-class Checkpoint(Struct):
-    """Replaced as a whole after each batch. Output beyond `lengths` is from a batch that was not finished."""
-
-    schema_version: int
-    target: str
-    config_id: str
-    offsets: dict[str, int] = {}
-    lengths: dict[str, int] = {}
-    seen: int = 0
-    replayed: int = 0
-    bad_lines: int = 0
-    not_replayable: dict[str, int] = {}
-    bytes_read: int = 0
-    behind_requests: int = 0
-    """An estimate, from the bytes not yet read."""
-    behind_seconds: float = 0
-
-    def describe(self) -> str:
-        parts = [f"{self.seen:,} live requests seen, {self.replayed:,} replayed"]
-        parts += [f"{count:,} not replayable: {reason}" for reason, count in self.not_replayable.items()]
-        if self.bad_lines:
-            parts.append(f"{self.bad_lines:,} bad lines")
-        if self.behind_requests:
-            parts.append(f"behind by about {self.behind_requests:,} requests and {self.behind_seconds:,.0f} s")
-        return "; ".join(parts)
+_TRIES = 4
+"""So many refusals in a row may still be the requests' own fault."""
 
 
 class Shadow:
@@ -75,7 +55,7 @@ class Shadow:
             tell,
         )
         self.evaluation: Evaluation | None = None
-        self._saved_at = -1
+        self._saved = b""
         self._sessions = Sessions()
 
     def run(self, calling: CallOptions, once: bool, interval: float) -> Checkpoint:
@@ -84,7 +64,8 @@ class Shadow:
         evaluate_with([Trace(status="ok")], replace(self._scoring, judge="none", calibration=()))
         with connected(calling, "shadow") as caller, self._locked():
             self._state = self._restore(calling.target, caller.config_id)
-            reported, next_report, next_notice = -1, 0.0, 0.0
+            self._marks = self._read_marks()
+            reported, next_report, next_notice = (-1, 0), 0.0, 0.0
             with contextlib.suppress(KeyboardInterrupt):
                 while True:
                     for _ in self._drain(caller, 4 * calling.concurrency):
@@ -92,11 +73,11 @@ class Shadow:
                             self._tell(self._state.describe())
                             next_notice = time.monotonic() + interval
                         if not once and time.monotonic() >= next_report:
-                            reported, next_report = self._state.seen, self._report(interval)
+                            reported, next_report = self._state.news, self._report(interval)
                     if once:
                         break
-                    if reported != self._state.seen and time.monotonic() >= next_report:
-                        reported, next_report = self._state.seen, self._report(interval)
+                    if reported != self._state.news and time.monotonic() >= next_report:
+                        reported, next_report = self._state.news, self._report(interval)
                     time.sleep(_POLL_S)
             self._state = self._restore(calling.target, caller.config_id)
             self._report(interval)
@@ -139,22 +120,38 @@ class Shadow:
         state.target, state.config_id = target, config_id
         return state
 
+    def _read_marks(self) -> set[int]:
+        path, size = self._out / _MARKS, 8 * self._state.replayed
+        if not path.exists() or path.stat().st_size < size:
+            path.write_bytes(array("q", map(_mark, self._written("live.jsonl"))))
+        os.truncate(path, size)
+        return set(array("q", path.read_bytes()))
+
+    def _written(self, name: str) -> Iterator[Trace]:
+        if self._state.replayed:
+            with open(self._out / name, "rb") as file:
+                yield from (trace for line in file for trace in read_block(line, name, 1, Reading()))
+
+    def _answered(self) -> Ask | None:
+        """The latest request that the candidate has answered."""
+        fine = deque((trace.replay_of for trace in self._written("candidate.jsonl") if trace.status == "ok"), 1)
+        live = (trace for trace in self._written("live.jsonl") if str(trace.trace_id) in fine)
+        return next((ask_again(trace, False) for trace in live), None)
+
     def _drain(self, caller: Caller, batch_size: int) -> Iterator[None]:
         """Work through what is there now. Yields after each checkpoint."""
-        state, files = self._state, self._follower.files()
+        state = self._state
         if not (self._out / "checkpoint.json").exists():
             self._save()
         batch: list[Trace] = []
-        for file in files:
-            for line in lines_from(file, state.offsets.get(file.key, 0)):
-                state.offsets[file.key] = state.offsets.get(file.key, 0) + len(line)
-                state.bytes_read += len(line)
-                batch += self._chosen(line, caller)
-                if len(batch) >= batch_size:
-                    self._commit(caller, batch)
-                    batch = []
-                    yield
-        if state.bytes_read != self._saved_at:
+        for line in self._follower.new_lines(state):
+            state.bytes_read += len(line)
+            batch += self._chosen(line, caller)
+            if len(batch) >= batch_size:
+                self._commit(caller, batch)
+                batch = []
+                yield
+        if msgspec.json.encode(state) != self._saved:
             self._commit(caller, batch)
             yield
 
@@ -162,10 +159,13 @@ class Shadow:
         state, reading = self._state, Reading(skip_bad_lines=True)
         traces = [trace for trace in read_block(line, "", 1, reading) if trace.source not in ("replay", "shadow")]
         state.bad_lines += reading.skipped + len(reading.warnings)
-        state.seen += len(traces)
         chosen = []
         for trace in traces:
             trace.trace_id = hashlib.sha256(line).hexdigest()[:32] if trace.trace_id is None else trace.trace_id
+            if _mark(trace) in self._marks:
+                state.repeated += 1
+                continue
+            state.seen += 1
             lacks_history = self._sessions.lacks_history(trace)
             if int.from_bytes(hashlib.sha256(str(trace.trace_id).encode()).digest()[:7]) < self._sample * 2**56:
                 reason = why_not_replayable(trace) or (caller.no_history if history_of(trace) else None)
@@ -176,11 +176,12 @@ class Shadow:
                     state.not_replayable[reason] = state.not_replayable.get(reason, 0) + 1
                 else:
                     chosen.append(trace)
+                    self._marks.add(_mark(trace))
         return chosen
 
     def _commit(self, caller: Caller, live: list[Trace]) -> None:
         state = self._state
-        replays = list(caller.run(ask_again(trace, False) for trace in live))
+        replays = list(caller.run((ask_again(trace, False) for trace in live), self._answered, _TRIES))
         for trace in live:
             # Production may be several configs, and a comparison has one baseline.
             trace.versions = {
@@ -195,19 +196,21 @@ class Shadow:
                     file.flush()
                     os.fsync(file.fileno())
                     state.lengths[name] = file.tell()
+            with open(self._out / _MARKS, "ab") as file:
+                file.write(array("q", map(_mark, live)))
         except OSError as error:
             raise InputError(f"{self._out}: cannot be written: {error.strerror}; make room, and start again") from None
         state.replayed += len(live)
-        unread = sum(max(file.size - state.offsets.get(file.key, 0), 0) for file in self._follower.files())
+        unread = self._follower.unread_bytes(state)
         state.behind_requests = int(unread * state.seen / max(state.bytes_read, 1))
         newest = seconds_of(live[-1].timestamp) if live and state.behind_requests else None
         state.behind_seconds = max(time.time() - newest, 0) if newest else 0
         self._save()
 
     def _save(self) -> None:
+        self._saved = msgspec.json.encode(self._state)
         with replacing(self._out / "checkpoint.json") as file:
-            file.write(msgspec.json.encode(self._state).decode())
-        self._saved_at = self._state.bytes_read
+            file.write(self._saved.decode())
 
     def _report(self, interval: float) -> float:
         """Returns when the next is due. Scoring covers all pairs so far, and gets at most a fifth of the time."""
@@ -215,8 +218,12 @@ class Shadow:
         if self._state.replayed:
             live, candidate = (self._out / name for name in _OUTPUTS)
             self.evaluation = evaluate_with(candidate, replace(self._scoring, baseline=live, jobs=1))
-            if self._state.not_replayable or self._state.bad_lines or self._state.behind_requests:
+            if self._state.has_gaps:
                 self.evaluation.summary.warnings.append(f"shadow: {self._state.describe()}")
             write_reports(self.evaluation, self._out, list(FORMATS))
         self._tell(self._state.describe())
         return time.monotonic() + max(interval, 4 * (time.monotonic() - started))
+
+
+def _mark(trace: Trace) -> int:
+    return digest(repr((str(trace.trace_id), trace.timestamp, trace.question)))
