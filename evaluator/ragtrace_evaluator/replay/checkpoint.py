@@ -2,6 +2,8 @@
 
 from itertools import islice
 
+from msgspec import field
+
 from ragtrace_evaluator.replay.following import Progress
 
 CHECKPOINT_VERSION = 1
@@ -14,12 +16,12 @@ class Checkpoint(Progress):
     schema_version: int
     target: str
     config_id: str
-    lengths: dict[str, int] = {}
+    lengths: dict[str, int] = field(default_factory=dict)
     seen: int = 0
     replayed: int = 0
     repeated: int = 0
     bad_lines: int = 0
-    not_replayable: dict[str, int] = {}
+    not_replayable: dict[str, int] = field(default_factory=dict)
     bytes_read: int = 0
     behind_requests: int = 0
     """An estimate, from the bytes not yet read."""

@@ -58,7 +58,7 @@ class Follower:
     def new_lines(self, progress: Progress) -> Iterator[bytes]:
         """The whole lines that are there now, oldest file first. `progress` covers each line as it is given."""
         for _ in range(3):
-            faults: dict[str, str] = {}
+            faults = progress.unread_files = {}
             files, moved = self._files(faults), False
             progress.finished &= {file.stamp for file in files}
             for file in files:
@@ -73,7 +73,6 @@ class Follower:
                     faults[self._name(file.path)] = _why(error)
                     if not getattr(error, "errno", None):
                         self._damaged.add(file.stamp)
-            progress.unread_files = faults
             if not moved:
                 return
 
