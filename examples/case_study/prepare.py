@@ -1,66 +1,51 @@
-"""Turn a public data set into a study folder: corpus.jsonl with all its passages, golden.jsonl with some questions.
+"""Lay out the folder of docs/case-study.md: XQuAD's articles as documents, with the guide's app and gate.
 
-    python -m examples.case_study.prepare clapnq CLAPNQ_FOLDER --questions 150 --out ../study
-    python -m examples.case_study.prepare xquad xquad.vi.json --questions 50 --out ../study-vi
+    python examples/case_study/prepare.py xquad.en.json FOLDER
 
-CLAPnq is at https://github.com/primeqa/clapnq (Apache-2.0), and XQuAD at https://github.com/google-deepmind/xquad
-(CC BY-SA 4.0). The labels are the work of their annotators and translators.
+XQuAD is CC BY-SA 4.0: Wikipedia's text, and questions and answers by SQuAD's crowd workers.
 """
 
-import argparse
-import hashlib
 import json
+import random
+import re
+import shutil
+import sys
 from pathlib import Path
 
-from examples.clapnq import load as load_clapnq
+GUIDE = Path(__file__).parents[1] / "guide"
+CASES_PER_ARTICLE = 3
 
 
-def load_xquad(path):
-    passages, cases = [], []
-    for article in json.loads(path.read_text(encoding="utf-8"))["data"]:
-        for number, paragraph in enumerate(article["paragraphs"]):
-            chunk_id = f"{article['title']}#{number}"
-            passages.append({"chunk_id": chunk_id, "text": paragraph["context"]})
-            cases += [
-                {
-                    "id": row["id"],
-                    "question": row["question"],
-                    "expected_answer": [answer["text"] for answer in row["answers"]],
-                    "expected_chunk_ids": [chunk_id],
-                    "must_cite": [chunk_id],
-                }
-                for row in paragraph["qas"]
-            ]
-    return passages, cases
+def golden_case(paragraph, question):
+    """The quote is the sentence that holds the answer, or the sentences if it spans several."""
+    text, answer = paragraph["context"], question["answers"][0]
+    cuts = [0, *(end.end() for end in re.finditer(r"(?<=[a-z0-9)\]\"]{2}[.!?])\s+(?=[A-Z])", text)), len(text)]
+    start = max(cut for cut in cuts if cut <= answer["answer_start"])
+    end = min(cut for cut in cuts if cut >= answer["answer_start"] + len(answer["text"]))
+    return {
+        "id": f"xquad-{question['id']}",
+        "question": question["question"].strip(),
+        "expected_answer": answer["text"],
+        "reference_texts": [text[start:end].strip()],
+        "tags": ["xquad"],
+    }
 
 
-LOADERS = {"clapnq": load_clapnq, "xquad": load_xquad}
-
-
-def sample(cases, size):
-    """In the order of the ids' hashes, so that a smaller sample is part of every larger one."""
-    return sorted(cases, key=lambda case: hashlib.sha256(str(case["id"]).encode()).digest())[:size]
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("dataset", choices=LOADERS)
-    parser.add_argument("source", type=Path)
-    parser.add_argument("--questions", type=int, help="how many to keep (default: all)")
-    parser.add_argument("--out", type=Path, required=True)
-    args = parser.parse_args()
-    try:
-        passages, cases = LOADERS[args.dataset](args.source)
-    except OSError as error:
-        parser.error(f"{error.filename}: {error.strerror}")
-
-    golden = sample(cases, args.questions)
-    args.out.mkdir(parents=True, exist_ok=True)
-    for name, rows in (("corpus", passages), ("golden", golden)):
-        lines = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
-        (args.out / f"{name}.jsonl").write_text(lines, encoding="utf-8")
-    print(f"{len(golden)} of {len(cases)} questions and {len(passages)} passages are in {args.out}")
+def main(xquad, folder):
+    (folder / "docs").mkdir(parents=True, exist_ok=True)
+    chance, traffic, cases = random.Random(0), [], []
+    for number, article in enumerate(json.loads(xquad.read_text("utf-8"))["data"]):
+        parts = [f"# {article['title'].replace('_', ' ')}", *(part["context"] for part in article["paragraphs"])]
+        (folder / "docs" / f"{number}.md").write_text("\n\n".join(parts), encoding="utf-8")
+        questions = [(part, question) for part in article["paragraphs"] for question in part["qas"]]
+        asked, *labelled = (golden_case(*pair) for pair in chance.sample(questions, 1 + CASES_PER_ARTICLE))
+        traffic.append(asked["question"])
+        cases += labelled
+    (folder / "questions.txt").write_text("\n".join(traffic[::2]) + "\n", encoding="utf-8")
+    (folder / "xquad.jsonl").write_text("".join(json.dumps(case) + "\n" for case in cases), encoding="utf-8")
+    for name in ("app.py", "gate.yaml"):
+        shutil.copy(GUIDE / name, folder)
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(Path, sys.argv[1:]))
