@@ -8,10 +8,11 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import urlopen
 
 import yaml
 
-from support import ROOT, cli, http_server, listening, read_lines, run_python, running, wait_for, write_lines
+from support import ROOT, cli, http_server, read_lines, run_python, running, write_lines
 
 QUESTIONS = {  # by answer
     "24 days": "How many days of leave do I get?",
@@ -80,8 +81,9 @@ def review(command):
     """Opens the workbench, then accepts every draft in the file."""
     flags = [*shlex.split(command)[1:], "--port", "0", "--no-open"]
     with running([sys.executable, "-m", "ragtrace_evaluator", *flags], stdout=subprocess.PIPE) as workbench:
-        port = int(re.search(r"http://127\.0\.0\.1:(\d+)/", workbench.stdout.readline())[1])
-        wait_for(lambda: listening(port))
+        address = re.search(r"http://127\.0\.0\.1:\d+/", workbench.stdout.readline())[0]
+        with urlopen(f"{address}review", timeout=60) as page:
+            assert page.status == 200
     write_lines("golden.jsonl", [case | {"reviewed": True} for case in read_lines(Path("golden.jsonl"))])
 
 
