@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import re
 import secrets
 import threading
 import time
@@ -24,6 +25,15 @@ def feedback_beside(traces: Path) -> Path:
     return traces.with_suffix(".feedback.jsonl") if traces.suffix == ".jsonl" else traces / "feedback"
 
 
+def refuse_url(target: object) -> None:
+    """As a path, a URL would make a local folder called `s3:`. A `Path` keeps only one of its two slashes."""
+    if found := re.match(r"([a-z][\w+.:-]+):[/\\]", str(target), re.IGNORECASE):
+        raise ValueError(
+            f"traces cannot be written to a URL ({found[1]}://...); give a local folder and ship its files, "
+            "or send spans with otlp_endpoint"
+        )
+
+
 class JsonlSink:
     """Each line is one unbuffered append: there is no queue to overflow, and nothing for a kill to lose.
 
@@ -31,6 +41,7 @@ class JsonlSink:
     """
 
     def __init__(self, target: str | os.PathLike[str], max_file_bytes: int = MAX_FILE_BYTES) -> None:
+        refuse_url(target)
         self._target = Path(target).expanduser().absolute()
         self._rotates = self._target.suffix != ".jsonl"
         self._max_file_bytes = max_file_bytes

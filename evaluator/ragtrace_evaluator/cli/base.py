@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.errors import InputError, refuse_url
 from ragtrace_evaluator.report.escape import one_line
 
 if TYPE_CHECKING:
@@ -28,6 +28,16 @@ _GIVEN_ONCE = {
 }
 PATH = click.Path(path_type=str)
 """In a config file, such a value is relative to that file."""
+
+
+class _LocalPath(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        refuse_url(value, param.opts[0] if param else "")
+        return super().convert(value, param, ctx)
+
+
+OUTPUT = _LocalPath(path_type=str)
+"""A file or folder to write, which a URL cannot be."""
 
 
 class Group(click.Group):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, print_reading, progress, warn
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, print_reading, progress, warn
 from ragtrace_evaluator.cli.options import case_options, golden_option, provider_options, take_provider_settings
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read.text import counted
@@ -26,7 +26,7 @@ _REVIEW = 'Read each case, mend or delete it, and set "reviewed" to true. `ragtr
 @click.command()
 @click.argument("sources", nargs=-1, required=True, type=PATH)
 @click.option(
-    "--out", type=PATH, default="golden.jsonl", show_default=True, metavar="F.jsonl", help="Drafts are added to it."
+    "--out", type=OUTPUT, default="golden.jsonl", show_default=True, metavar="F.jsonl", help="Drafts are added to it."
 )
 @click.option("--model", "--judge", "model", metavar="SPEC", help="For documents: openai:MODEL or bedrock:MODEL.")
 @click.option(
@@ -159,7 +159,7 @@ def _from_traces(
     names = [source.name if Path(source.name).is_file() else source.location for source in sources.traces]
     evaluation, again = evaluate_with(names, scoring, reading), Inputs(reading.fresh())
     corpus = None if scoring.corpus is None else again.corpus(scoring.corpus)
-    traces = (trace for batch in again.traces(names).batches(again.reading) for trace in batch)
+    traces = (trace for batch in again.traces(names).distinct_batches(again.reading) for trace in batch)
     found = draft_from_traces(evaluation, traces, corpus, known, wanted)
     if not found.questions:
         raise InputError(f"{sources.traces[0]}: no request has a usable question; record questions, unmasked and whole")

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, print_reading
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, print_reading
 from ragtrace_evaluator.cli.options import corpus_option, reading_options, take_reading
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.report.escape import one_line
@@ -18,7 +18,7 @@ from ragtrace_evaluator.report.escape import one_line
 @click.option("--verbose", is_flag=True, help="List every problem, and not one line for each kind.")
 @click.option(
     "--to-quotes",
-    type=PATH,
+    type=OUTPUT,
     metavar="OUT",
     help="Write the set to this .jsonl file, with chunk ids turned into quotes from --corpus.",
 )

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, warn
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, Bar, print_reading, warn
 from ragtrace_evaluator.cli.options import (
     corpus_option,
     golden_option,
@@ -24,7 +24,7 @@ from ragtrace_evaluator.errors import InputError
     type=click.Choice(["faithfulness", "answer_correctness", "context_sufficiency"]),
     help="What the labels are about.  [default: by the columns]",
 )
-@click.option("--out", type=PATH, default="calibration.json", show_default=True, metavar="FILE")
+@click.option("--out", type=OUTPUT, default="calibration.json", show_default=True, metavar="FILE")
 @relevance_option
 @reading_options
 @judge_options
@@ -107,7 +107,7 @@ def calibrate(labels: str, metric: str | None, out: str, judge: Any, bar: Bar, *
 @click.command()
 @click.argument("traces", nargs=-1, required=True, type=PATH)
 @click.option("--layout", type=click.Choice(["ragas", "deepeval", "langsmith"]), required=True)
-@click.option("--out", type=PATH, required=True, metavar="FILE", help="A .jsonl, .json or .csv file.")
+@click.option("--out", type=OUTPUT, required=True, metavar="FILE", help="A .jsonl, .json or .csv file.")
 @golden_option
 @corpus_option
 @reading_options

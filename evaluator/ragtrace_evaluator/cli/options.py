@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, config_option, progress
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, config_option, progress
 from ragtrace_evaluator.errors import InputError
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ provider_options = together(
     ),
     click.option("--judge-concurrency", type=click.IntRange(min=1), metavar="N", help="Calls at once.  [default: 8]"),
     click.option("--judge-timeout", type=POSITIVE, metavar="SECONDS", help="Per call.  [default: 120]"),
-    click.option("--judge-cache", type=PATH, metavar="FILE", help="[default: .ragtrace/judge-cache.sqlite]"),
+    click.option("--judge-cache", type=OUTPUT, metavar="FILE", help="[default: .ragtrace/judge-cache.sqlite]"),
     click.option("--judge-price", metavar="IN,OUT", callback=_price, help="US dollars per million tokens."),
     click.option(
         "--judge-budget",

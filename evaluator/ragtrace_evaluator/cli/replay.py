@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, progress
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, Bar, print_reading, progress
 from ragtrace_evaluator.cli.options import (
     POSITIVE,
     Command,
@@ -97,7 +97,7 @@ def _with_calling(command: Command) -> Command:
 @click.command()
 @golden_option
 @click.option("--traces", type=PATH, multiple=True, metavar="TRACES", help="Captured requests to ask again.")
-@click.option("--out", type=PATH, required=True, metavar="F.jsonl", help="The trace file to write.")
+@click.option("--out", type=OUTPUT, required=True, metavar="F.jsonl", help="The trace file to write.")
 @click.option("--tag", "tags", multiple=True, metavar="TAG", help="Only cases with one of these tags.")
 @click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Only the first N cases.")
 @click.option(
@@ -144,7 +144,7 @@ def replay(calling: Any, golden: str | None, traces: tuple[str, ...], out: str, 
 
 @click.command()
 @click.option("--traces", type=PATH, required=True, metavar="DIR", help="The live app's trace folder.")
-@click.option("--out", type=PATH, required=True, metavar="DIR", help="For the pairs, the checkpoint and the reports.")
+@click.option("--out", type=OUTPUT, required=True, metavar="DIR", help="For the pairs, the checkpoint and the reports.")
 @click.option(
     "--sample", type=click.FloatRange(0, 1), default=1.0, show_default=True, help="The share of requests to replay."
 )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, config_option, print_columns, warn
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, Bar, config_option, print_columns, warn
 from ragtrace_evaluator.cli.options import (
     baseline_corpus_option,
     calibration_option,
@@ -19,7 +19,7 @@ from ragtrace_evaluator.cli.options import (
     judge_options,
     plugin_option,
 )
-from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.errors import InputError, public_name
 
 if TYPE_CHECKING:
     from ragtrace_evaluator import Evaluation
@@ -85,7 +85,7 @@ def score(
         cost = "an unknown sum: give --judge-price" if bill.cost_usd is None else f"about ${bill.cost_usd:.4f}"
         click.echo(f"The judge would make {bill.calls:,} calls, for {cost}. {bill.cached:,} replies are cached.")
         return
-    print_evaluation(evaluation, [f"Reports are in {out}"], verbose, comma_list(options["metrics"]))
+    print_evaluation(evaluation, [f"Reports are in {public_name(out)}"], verbose, comma_list(options["metrics"]))
     if evaluation.decision == "FAIL":
         raise click.exceptions.Exit(1)
 
@@ -137,7 +137,9 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
 
 
 @click.command()
-@click.option("--out", default="ragtrace-demo", show_default=True, metavar="DIR", help="For the traces and reports.")
+@click.option(
+    "--out", type=OUTPUT, default="ragtrace-demo", show_default=True, metavar="DIR", help="For the traces and reports."
+)
 @history_option
 @verbose_option
 @config_option

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, config_option, warn
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, config_option, warn
 from ragtrace_evaluator.errors import InputError
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def _with_flattener(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command()
 @click.argument("spans", nargs=-1, required=True, type=PATH)
-@click.option("--out", type=PATH, required=True, metavar="F.jsonl", help="The trace file to write.")
+@click.option("--out", type=OUTPUT, required=True, metavar="F.jsonl", help="The trace file to write.")
 @_with_flattener
 def convert(spans: tuple[str, ...], out: str, flattener: "Flattener") -> None:
     """Turn files of OTLP spans into trace lines.
@@ -74,7 +74,7 @@ _POSITIVE = click.FloatRange(min=0, min_open=True)
 
 
 @click.command(context_settings={"show_default": True})
-@click.option("--out", type=PATH, default="traces", metavar="DIR", help="A folder, or a .jsonl file.")
+@click.option("--out", type=OUTPUT, default="traces", metavar="DIR", help="A folder, or a .jsonl file.")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.")
 @click.option("--port", type=int, default=4318, help="For OTLP/HTTP. 0 picks a free one.")
 @click.option(

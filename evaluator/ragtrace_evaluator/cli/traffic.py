@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar, print_reading, warn
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, Bar, print_reading, warn
 from ragtrace_evaluator.cli.options import (
     baseline_corpus_option,
     calibration_option,
@@ -34,7 +34,7 @@ _EXIT_CODES = {"roll_back": 1, "too_little_data": 3}
 @baseline_corpus_option
 @gate_option
 @click.option("--metrics", multiple=True, metavar="A,B", help="More signals.")
-@click.option("--out", type=PATH, default="ragtrace-monitor", show_default=True, metavar="DIR")
+@click.option("--out", type=OUTPUT, default="ragtrace-monitor", show_default=True, metavar="DIR")
 @case_options
 @calibration_option
 @judge_options
@@ -89,7 +89,7 @@ def monitor(
 @click.command()
 @click.argument("traces", nargs=-1, required=True, type=PATH)
 @click.option(
-    "--out", type=PATH, default="drafts.jsonl", show_default=True, metavar="F.jsonl", help="Drafts are added to it."
+    "--out", type=OUTPUT, default="drafts.jsonl", show_default=True, metavar="F.jsonl", help="Drafts are added to it."
 )
 @click.option("--limit", type=click.IntRange(min=1), metavar="N", help="Only the N most often asked.")
 @golden_option
@@ -137,7 +137,7 @@ def promote(traces: tuple[str, ...], out: str, limit: int | None, golden: str | 
     "--baseline", type=PATH, metavar="TRACES", help="Gate against this run: F1 not down, out-of-scope rate not up."
 )
 @click.option("--config-id", metavar="ID", help="When the traces hold several configs.")
-@click.option("--out", type=PATH, default="ragtrace-sweep", show_default=True, metavar="DIR")
+@click.option("--out", type=OUTPUT, default="ragtrace-sweep", show_default=True, metavar="DIR")
 @reading_options
 def sweep(
     traces: tuple[str, ...],

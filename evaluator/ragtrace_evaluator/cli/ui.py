@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import click
 
-from ragtrace_evaluator.cli.base import PATH, Bar
+from ragtrace_evaluator.cli.base import OUTPUT, PATH, Bar
 from ragtrace_evaluator.cli.options import calibration_option, case_options, golden_option, judge_options
 from ragtrace_evaluator.report.escape import one_line
 
@@ -14,7 +14,7 @@ from ragtrace_evaluator.report.escape import one_line
 @click.command()
 @click.argument("traces", nargs=-1, type=PATH)
 @golden_option
-@click.option("--labels", type=PATH, metavar="F.jsonl", help="Where labels go.  [default: beside the golden set]")
+@click.option("--labels", type=OUTPUT, metavar="F.jsonl", help="Where labels go.  [default: beside the golden set]")
 @click.option("--port", type=int, default=4747, show_default=True, help="0 picks a free one.")
 @click.option("--host", default="127.0.0.1", show_default=True, help="Any but loopback needs --token.")
 @click.option("--token", envvar="RAGTRACE_UI_TOKEN", show_envvar=True, help="The secret that visitors need.")

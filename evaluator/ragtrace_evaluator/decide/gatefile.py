@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import BaseModel, ConfigDict, Field
 
 from ragtrace_evaluator.decide.rules import PRESETS, Gate, Rule, SliceRules
-from ragtrace_evaluator.errors import InputError, nearest
+from ragtrace_evaluator.errors import InputError, nearest, public_name
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.read.sources import is_url
 from ragtrace_evaluator.read.yaml_files import read_yaml, validated
@@ -71,7 +71,7 @@ def read_gate(source: str | os.PathLike[str] | Mapping[str, Any]) -> Gate:
         if (preset := str(source).replace("-", "_")) in PRESETS:
             return _gate(PRESETS[preset], f"preset {preset}")
         raise InputError(f"{path}: no such gate file or preset{nearest(str(source), PRESETS)}")
-    return _gate(read_yaml(path), str(path))
+    return _gate(read_yaml(path), public_name(path))
 
 
 def _gate(content: object, place: str, confidence: float | None = None) -> Gate:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.errors import InputError, public_name
 from ragtrace_evaluator.golden import rowfile
 from ragtrace_evaluator.golden.appending import key_of_question
 from ragtrace_evaluator.golden.rowfile import Change
@@ -90,7 +90,7 @@ class GoldenFile:
         """Where edits go."""
         if not self.is_copy:
             return f"Cases are saved to {self.path}" + ("." if self.given else " in the working folder (no --golden).")
-        told = f"{self.given} is never rewritten. "
+        told = f"{public_name(self.given)} is never rewritten. "
         if not self.path.exists():
             told += f"Your first edit copies its cases to {self.path}, which is scored from then on."
             return " ".join([told, *(f"Check first: {doubt}." for doubt in self._doubts[:3])])

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path(".ragtrace", "index")
-_VERSION = 2
+_VERSION = 3
 _KEPT = 8
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS files (
@@ -19,7 +19,11 @@ CREATE TABLE IF NOT EXISTS segments (
     UNIQUE (file, start));
 CREATE TABLE IF NOT EXISTS requests (
     id INTEGER PRIMARY KEY AUTOINCREMENT, segment INTEGER REFERENCES segments ON DELETE CASCADE, key INTEGER,
-    trace_id TEXT, query_id TEXT, question INTEGER, time REAL, start, size, body);
+    trace_id TEXT, query_id TEXT, question INTEGER, time REAL, start, size, body, identity INTEGER UNIQUE);
+CREATE TABLE IF NOT EXISTS copies (
+    id INTEGER PRIMARY KEY, segment INTEGER REFERENCES segments ON DELETE CASCADE, key, trace_id, query_id, question,
+    time, start, size, body, identity INTEGER);
+CREATE INDEX IF NOT EXISTS copies_by_segment ON copies (segment);
 CREATE INDEX IF NOT EXISTS by_segment ON requests (segment);
 CREATE INDEX IF NOT EXISTS by_key ON requests (key);
 CREATE INDEX IF NOT EXISTS by_trace ON requests (trace_id);

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
@@ -13,6 +14,7 @@ from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.index import segments
 from ragtrace_evaluator.index.database import FOLDER, Database, digest
 from ragtrace_evaluator.index.segments import Line, Segment
+from ragtrace_evaluator.read.copies import identities, told_once
 from ragtrace_evaluator.read.inputs import TRACE_SUFFIXES, TraceInput
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.ranges import can_split
@@ -112,8 +114,10 @@ class Locator:
             if is_plain and source is not None and (file, fault) not in self._bad_lines:
                 with contextlib.suppress(InputError), source.raw() as opened:
                     self._bad_lines[file, fault] = segments.fault_at(opened, fault, str(source))
-            example = self._bad_lines.get((file, fault), f"one of {location}") if is_plain else fault
+            example = self._bad_lines.get((file, fault), f"one of {Source(location, location)}") if is_plain else fault
             found.append(f"{counted(skipped, 'bad line')} skipped, such as {example}")
+        [(count, example)] = self.database.rows("SELECT count(*), min(trace_id) FROM copies")
+        found += [told_once(count, example)] if count else []
         return found
 
     def traces(self, requests: Iterable[int]) -> dict[int, Trace]:
@@ -235,7 +239,7 @@ class Locator:
                 return []  # another process was quicker
             place = db.execute("INSERT INTO segments VALUES (NULL, ?, ?, ?, ?, ?, ?)", (file, *segment, skipped, fault))
             number = place.lastrowid
-            db.executemany(f"INSERT INTO requests VALUES (NULL, {number}, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            _add(db, [(number, *row) for row in rows])
             return [row[0] for row in db.execute("SELECT id FROM requests WHERE segment = ?", (number,))]
 
     def _distrust(self, location: str) -> None:
@@ -248,6 +252,18 @@ class Locator:
         self._faults.pop(location, None)
         with self.database.writing() as db:
             db.execute("DELETE FROM files WHERE location = ?", (location,))
+            # A copy takes the place of a request that went with the file.
+            orphans = "FROM copies WHERE NOT EXISTS (SELECT 1 FROM requests WHERE identity = copies.identity)"
+            rows = [row[1:] for row in db.execute(f"SELECT * {orphans}")]
+            db.execute(f"DELETE {orphans}")
+            _add(db, rows)
+
+
+def _add(db: sqlite3.Connection, rows: Iterable[tuple[object, ...]]) -> None:
+    """A trace that is there already is set aside, so that it is scored and listed once."""
+    values = "VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+    copies = [row for row in rows if not db.execute(f"INSERT OR IGNORE INTO requests {values}", row).rowcount]
+    db.executemany(f"INSERT INTO copies {values}", copies)
 
 
 def question_key(question: str | None) -> int | None:
@@ -265,4 +281,5 @@ def _row(line: Line, changed: float) -> tuple[object, ...]:
         question_key(trace.question),
         changed if moment is None else moment,
         *place,
+        next(iter(identities([trace])), None),
     )

@@ -110,7 +110,7 @@ class Index:
         """Notice new, changed and deleted files. After a label is saved, this puts its requests up for scoring."""
         with self._stepping:
             self.locator.look()
-            count = self.locator.database.rows("SELECT count(*) FROM requests")[0][0]
+            count = self.locator.database.rows("SELECT count(*) + (SELECT count(*) FROM copies) FROM requests")[0][0]
             options, files = self._options, self.locator.files
             named = (options.golden, options.corpus, options.calibration, options.answer_schema, options.gate)
             own_labels = [stamp_of(source) for source, kind in files if kind == "table"]

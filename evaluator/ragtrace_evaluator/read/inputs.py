@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.copies import Copies
 from ragtrace_evaluator.read.corpus import Corpus, given_corpus, read_corpus
 from ragtrace_evaluator.read.feedback import files_beside, read_feedback
 from ragtrace_evaluator.read.golden import GoldenCase, GoldenSet
@@ -45,6 +46,13 @@ class TraceInput:
             from ragtrace_evaluator.read.spans import read_span_files
 
             yield from batched(read_span_files(span_files, reading.warnings))
+
+    def distinct_batches(self, reading: Reading) -> Iterator[list[Trace]]:
+        """Without the traces that are given a second time."""
+        copies = Copies()
+        yield from map(copies.without, self.batches(reading))
+        for message in copies.warnings(self.name):
+            reading.warn(message)
 
     def sample(self, reading: Reading) -> list[Trace]:
         """The first traces of each file, without using them up. Faults are left for the real reading to report."""

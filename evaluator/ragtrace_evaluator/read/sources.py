@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, cast
 
-from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.errors import InputError, public_name
 
 Location = str | os.PathLike[str]
 
@@ -24,12 +24,12 @@ Location = str | os.PathLike[str]
 @dataclass(frozen=True)
 class Source:
     name: str
-    """As the user wrote it."""
+    """As the user wrote it, less a URL's login and query."""
     location: str
     """An absolute path or a URL, which another process can open too."""
 
     def __str__(self) -> str:
-        return self.name
+        return public_name(self.name)
 
     @property
     def is_remote(self) -> bool:
@@ -90,9 +90,9 @@ def expand(locations: Iterable[Location], what: str, suffixes: tuple[str, ...] =
         if is_folder:
             names = [name for name in names if name.removesuffix(".gz").endswith(suffixes)]
             if not names:
-                raise InputError(f"{location}: no {what} in this folder: it has no {suffixes[0]} files")
+                raise InputError(f"{public_name(location)}: no {what} in this folder: it has no {suffixes[0]} files")
         if not names:
-            raise InputError(f"{location}: no such file or folder; check the path of the {what}")
+            raise InputError(f"{public_name(location)}: no such file or folder; check the path of the {what}")
         for source in map(_source, sorted(names)):
             found.setdefault(source.location, source)
     return list(found.values())
@@ -108,7 +108,7 @@ def _list_local(location: str) -> tuple[list[str], bool]:
 
 def _source(name: str) -> Source:
     if is_url(name):
-        return Source(name, name)
+        return Source(public_name(name), name)
     if name != "-" and os.path.isfile(name):
         return Source(name, os.path.realpath(name))
     # A pipe can be read only once, and a file is read to tell its format, to score it and to hash it.
@@ -128,11 +128,12 @@ def remote(url: str) -> Iterator[tuple[Any, str]]:
         yield url_to_fs(url, use_listings_cache=False)
     except ImportError as error:
         advice = "pip install 'ragtrace-sdk[aws]'" if url.startswith("s3") else str(error)
-        raise InputError(f"{url}: this kind of storage needs another package: {advice}") from None
+        raise InputError(f"{public_name(url)}: this kind of storage needs another package: {advice}") from None
     except Exception as error:
         if isinstance(error, InputError):
             raise
-        raise InputError(f"{url}: {type(error).__name__}: {error}; check the URL and the credentials") from None
+        told = f"{type(error).__name__}: {error}".replace(url, public_name(url))
+        raise InputError(f"{public_name(url)}: {told}; check the URL and the credentials") from None
 
 
 def _list_remote(url: str) -> tuple[list[str], bool]:

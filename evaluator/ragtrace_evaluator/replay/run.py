@@ -161,7 +161,7 @@ def _from_traces(inputs: Inputs, locations: Sequence[str], not_replayable: Count
     given, sessions = inputs.traces(locations), Sessions()
 
     def asks() -> Iterator[Ask]:
-        for batch in given.batches(inputs.reading):
+        for batch in given.distinct_batches(inputs.reading):
             for trace in batch:
                 lacks_history = sessions.lacks_history(trace)
                 if reason := why_not_replayable(trace):

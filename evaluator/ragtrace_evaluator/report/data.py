@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from typing import TextIO, cast
 from xml.sax.saxutils import XMLGenerator
 from xml.sax.xmlreader import AttributesImpl
@@ -9,6 +10,7 @@ from xml.sax.xmlreader import AttributesImpl
 import msgspec
 
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
+from ragtrace_evaluator.read.copies import Seen
 from ragtrace_evaluator.read.stored import stored_text
 from ragtrace_evaluator.report import findings
 from ragtrace_evaluator.report.escape import printable, spreadsheet
@@ -81,6 +83,7 @@ def _case_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, s
 class _Xml(XMLGenerator):
     def __init__(self, file: TextIO) -> None:
         super().__init__(cast(io.TextIOBase, file), "utf-8", short_empty_elements=True)
+        self._names, self._repeats = Seen(), Counter[int]()
 
     def open(self, tag: str, /, **attributes: object) -> None:
         self.startElement(tag, AttributesImpl({key: printable(value) for key, value in attributes.items()}))
@@ -98,9 +101,22 @@ class _Xml(XMLGenerator):
         self.close("properties")
 
     def test(self, suite: str, name: str, outcome: str | None, message: str, body: str, seconds: float = 0) -> None:
-        self.open("testcase", classname=suite, name=name, **({"time": f"{seconds:.3f}"} if seconds else {}))
+        self.open(
+            "testcase",
+            classname=suite,
+            name=self._unique(suite, name),
+            **({"time": f"{seconds:.3f}"} if seconds else {}),
+        )
         if outcome is not None:
             self.open(outcome, message=message)
             self.characters(printable(body))
             self.endElement(outcome)
         self.close("testcase")
+
+    def _unique(self, suite: str, name: str) -> str:
+        """GitLab shows only the first test of a name, which would hide a later run that failed."""
+        name = unique = printable(name)
+        while not self._names.add(hash((suite, unique))):
+            self._repeats[key := hash((suite, name))] += 1
+            unique = f"{name} (run {self._repeats[key] + 1})"
+        return unique

@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
-from ragtrace_evaluator.errors import InputError, nearest
+from ragtrace_evaluator.errors import InputError, nearest, public_name, refuse_url
 from ragtrace_evaluator.read.sources import Location, is_url, remote
 
 if TYPE_CHECKING:
@@ -35,12 +35,24 @@ def check_formats(names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(names or FORMATS))
 
 
+def check_folder(folder: Location | None) -> None:
+    """Before the work starts. A web address has no files to put reports in, and a signature is for one object."""
+    if not is_url(url := str(folder)):
+        refuse_url(url, "--out")
+    elif "?" in url or url.lower().rpartition("::")[2].startswith(("http://", "https://")):
+        raise InputError(
+            f"--out {public_name(url)}: a web address or signed URL is no folder; give a path, or one like s3://bucket/run"
+        )
+
+
 def write_reports(evaluation: "Evaluation", folder: Location, formats: Sequence[str]) -> None:
     if is_url(folder):
         # An object appears whole or not at all, so each upload is its own atomic replacement.
         with tempfile.TemporaryDirectory() as local:
             write_reports(evaluation, local, formats)
             with remote(str(folder)) as (store, path):
+                if "file" in store.protocol:
+                    store.makedirs(path, exist_ok=True)
                 for file_name in os.listdir(local):
                     store.put_file(os.path.join(local, file_name), f"{path.rstrip('/')}/{file_name}")
         return
@@ -56,6 +68,7 @@ def write_reports(evaluation: "Evaluation", folder: Location, formats: Sequence[
 @contextlib.contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
     """A file that takes the place of `path` once the block has ended well."""
+    refuse_url(path, "--out")
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -21,7 +21,7 @@ from ragtrace_evaluator.read.golden import GoldenSet
 from ragtrace_evaluator.read.inputs import Inputs, TraceInput, Traces
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.sources import Location, is_url
-from ragtrace_evaluator.report.files import check_formats
+from ragtrace_evaluator.report.files import check_folder, check_formats
 from ragtrace_evaluator.score.columns import settle_columns
 from ragtrace_evaluator.score.options import Options, comma_list
 from ragtrace_evaluator.score.provenance import RunRecorder
@@ -55,6 +55,7 @@ def prepare(
     """`control` is the config id of a baseline that is not paired case by case. `reading` has read other inputs."""
     inputs, run = Inputs(reading or options.new_reading()), RunRecorder(hashes, _selection(options))
     formats = check_formats(comma_list(options.formats))
+    check_folder(options.out)
     gate = None if options.gate is None else _read_gate(options.gate, inputs)
     given, baseline = inputs.traces(traces), _read_baseline(options, inputs)
     run.hash(inputs.files)

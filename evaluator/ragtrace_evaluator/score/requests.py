@@ -35,7 +35,7 @@ def joined_cases(
     joiner = Joiner(chunks, CaseRules().learned_from(settle_columns(reading, labels, chunks, [given]), labels))
     if out is not None:
         inputs.spare(out)
-    for batch in given.batches(reading):
+    for batch in given.distinct_batches(reading):
         for trace in batch:
             trace.feedback = inputs.feedback.get(str(trace.trace_id), trace.feedback)
             position = labels.find(trace) if labels else -1

@@ -60,6 +60,7 @@ class Plan:
     """The config, among the traces, that is the baseline."""
     all_baseline: bool = False
     sufficiency: Sufficiency | None = None
+    may_skim: bool = True
 
     @property
     def checks_texts(self) -> bool:
@@ -70,7 +71,7 @@ class Plan:
     def skims(self) -> bool:
         """Whether only ids are needed, so that the rest of each line can stay undecoded."""
         by_text = self.golden is not None and (self.golden.needs_more_than_ids or self.golden.ids_are_rows)
-        ranking_only = all(metric.layer == "ranking" for metric in self.metrics)
+        ranking_only = self.may_skim and all(metric.layer == "ranking" for metric in self.metrics)
         return ranking_only and not (
             self.checks_texts or self.keep_details or self.dimensions or by_text or self.rules.ids_name_documents
         )

@@ -8,11 +8,12 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.errors import InputError, require
+from ragtrace_evaluator.read.copies import Copies
 from ragtrace_evaluator.read.inputs import TraceInput
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.ranges import can_split, read_range
@@ -41,41 +42,58 @@ class Shard(NamedTuple):
 class Scores(NamedTuple):
     tables: dict[str, Table]
     reading: Reading
+    copies: Copies
 
 
 def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) -> dict[str, Table]:
     """A table per config. Shards merge in order, so the result does not depend on how the work was split."""
+    skims = plan.skims and bool(traces.files)
+    told, copies = reading.fresh(), Copies(by_ids=skims)
+    scorer = _score_all(plan, traces, told, copies, workers)
+    if skims and copies.count:
+        # Skimmed lines show only that their ids are equal. It takes the rest to tell whether they are copies.
+        return score(replace(plan, may_skim=False), traces, reading, replace(workers, progress=None))
+    reading.absorb(told)
+    reading.fields |= told.fields
+    reading.paths |= told.paths
+    reading.warnings += copies.warnings(traces.name)
+    if not scorer.tables:
+        raise traces.nothing()
+    return scorer.finish()
+
+
+def _score_all(plan: Plan, traces: TraceInput, reading: Reading, copies: Copies, workers: Workers) -> Scorer:
     scorer, sizes = Scorer(plan), [source.size for source, _ in traces.files]
     jobs = _jobs(workers.jobs, sum(sizes))
     if not plan.can_be_shared or not sizes or (jobs == 1 and workers.scheduler is None):
         with _rare_collections():
             for shard in _split(traces, sizes, 1, reading) if sizes else [Shard(traces)]:
                 for batch in _batches(plan, shard, reading):
-                    scorer.add(batch)
+                    scorer.add(copies.without(batch))
                     if workers.progress is not None:
                         workers.progress(len(batch))
     else:
         shards = list(_split(traces, sizes, jobs, reading))
         options = reading.fresh()
         address = workers.scheduler
-        for part in (
-            _on_cluster(plan, shards, options, address) if address else _in_processes(plan, shards, options, jobs)
-        ):
+        parts = _on_cluster(plan, shards, options, address) if address else _in_processes(plan, shards, options, jobs)
+        for part, shard in zip(parts, shards, strict=True):
+            if not copies.absorb(part.copies):
+                # A worker cannot know what earlier shards held, so one that repeats them is scored again here.
+                part = score_shard(plan, shard, options, copies)
             reading.absorb(part.reading)
             scorer.merge(part.tables.values())
             if workers.progress is not None:
                 workers.progress(sum(table.size for table in part.tables.values()))
-    if not scorer.tables:
-        raise traces.nothing()
-    return scorer.finish()
+    return scorer
 
 
-def score_shard(plan: Plan, shard: Shard, options: Reading) -> Scores:
-    scorer, reading = Scorer(plan), options.fresh()
+def score_shard(plan: Plan, shard: Shard, options: Reading, copies: Copies | None = None) -> Scores:
+    scorer, reading, copies = Scorer(plan), options.fresh(), copies or Copies(by_ids=plan.skims)
     with _rare_collections():
         for batch in _batches(plan, shard, reading):
-            scorer.add(batch)
-    return Scores(scorer.flushed(), reading)
+            scorer.add(copies.without(batch))
+    return Scores(scorer.flushed(), reading, copies)
 
 
 def _batches(plan: Plan, shard: Shard, reading: Reading) -> Iterator[list[Trace]]:

@@ -37,7 +37,7 @@ def sort_sources(locations: Sequence[str], spared: Sequence[Path], reading: Read
         if os.path.isdir(location) and not any(path.is_file() for path in Path(location).rglob("*")):
             raise InputError(f"{location}: this folder is empty; give {_FORMATS}")
         for source in expand([location], "documents or traces", ("",)):
-            is_named = source.name == location or location == "-"
+            is_named = location in (source.name, "-") or (source.is_remote and location == source.location)
             if not source.is_remote and any(source.resolve() == path.resolve() for path in spared):
                 if is_named:
                     raise InputError(f"{source}: is the golden set, and cannot be a source too; choose another --out")

@@ -6,13 +6,14 @@ import threading
 import time
 from pathlib import Path
 
-from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.errors import InputError, refuse_url
 
 CACHE_VERSION = 1
 
 
 class Cache:
     def __init__(self, path: Path) -> None:
+        refuse_url(path, "--judge-cache")
         self._lock = threading.Lock()
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
