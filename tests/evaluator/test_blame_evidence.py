@@ -78,3 +78,15 @@ def test_the_rerankers_version_settles_the_blame_after_rechunking(version, stage
     new = [trace | {"versions": {"reranker": version}} for trace in run("new", "abcx", suffix=" See the next page.")]
     blame = next(evaluate(new, baseline=old, golden=GOLDEN, judge="none").cases()).blame
     assert (blame.stage, blame.unsure) == (stage, False)
+
+
+def test_a_cause_claims_no_lost_evidence_where_all_arrived():
+    golden = [{"id": "q", "expected_chunk_ids": ["a"], "must_not_contain": ["Mars"]}]
+
+    def run(context, answer):
+        return [{"query_id": "q", "retrieved_chunks": ["a", "b"], "context_chunks": context, "answer": answer}]
+
+    found = evaluate(run(["a"], "On Mars."), baseline=run(["a", "b"], "Here."), golden=golden)
+    [culprit] = found.summary.comparison.culprits
+    assert culprit.part == "context size"
+    assert "lost no known evidence" in culprit.text and "restore" not in culprit.text

@@ -47,7 +47,8 @@ def blame_regressions(pairing: Pairing) -> list[Culprit]:
     )
     for row, finding in findings.items():
         candidate.blame(row, _blame(finding, STAGES[candidate.stages[row]], mends))
-    return _culprits([candidate.blames[row] for row in counted_rows], findings, mends)
+    reworded = Counter(findings[row].suspects[0].part for row in counted_rows if findings[row].lost_nothing)
+    return _culprits([candidate.blames[row] for row in counted_rows], findings, mends, reworded)
 
 
 def _changes(pairing: Pairing) -> Changes:
@@ -81,7 +82,9 @@ def _blame(finding: Finding, failed_at: str, mends: Counter[str]) -> Blame:
     return Blame(lead.stage, lead.part, failed_at, why, either, both, bool(finding.doubt), finding.is_estimate)
 
 
-def _culprits(blames: list[Blame], findings: dict[int, Finding], mends: Counter[str]) -> list[Culprit]:
+def _culprits(
+    blames: list[Blame], findings: dict[int, Finding], mends: Counter[str], reworded: Counter[str]
+) -> list[Culprit]:
     stages = {suspect.part: suspect.stage for finding in findings.values() for suspect in finding.suspects}
     found = []
     for part, stage in stages.items():
@@ -89,12 +92,13 @@ def _culprits(blames: list[Blame], findings: dict[int, Finding], mends: Counter[
         stage = Counter(blame.stage for blame in own).most_common(1)[0][0] if own else stage
         culprit = Culprit(part, stage, len(own), mends[part], sum(blame.unsure for blame in own), "")
         culprit.estimated = sum(blame.estimated for blame in blames if part in (blame.part, *blame.or_undo))
-        culprit.text = _sentence(culprit, len(blames), sum(part in blame.and_undo for blame in blames))
+        culprit.text = _sentence(culprit, len(blames), sum(part in blame.and_undo for blame in blames), reworded[part])
         found.append(culprit)
     return sorted(found, key=lambda culprit: (culprit.part == UNKNOWN_STAGE, -culprit.mends, -culprit.cases))
 
 
-def _sentence(culprit: Culprit, regressed: int, needed_too: int) -> str:
+def _sentence(culprit: Culprit, regressed: int, needed_too: int, reworded: int) -> str:
+    """`reworded` of the cases that it would mend lost no evidence."""
     among = f"of the {counted(regressed, 'regressed case')}"
     if culprit.part in REQUEST_STAGES:
         return f"{culprit.cases:,} {among} {_OF_REQUESTS[culprit.part]}"
@@ -103,8 +107,11 @@ def _sentence(culprit: Culprit, regressed: int, needed_too: int) -> str:
     subject = f"L{culprit.part[1:]}" if culprit.part.startswith("lane ") else f"The {culprit.part}"
     if culprit.part == "generator":
         text = f"The generator answered worse in {culprit.mends:,} {among}"
-    elif culprit.mends:
-        text = f"{subject} changed; undoing that would restore the evidence for {culprit.mends:,} {among}"
+    elif restored := culprit.mends - reworded:
+        text = f"{subject} changed; undoing that would restore the evidence for {restored:,} {among}"
+        text += f", and may mend {reworded:,} more that lost none" * bool(reworded)
+    elif reworded:
+        text = f"{subject} changed; {reworded:,} {among} lost no known evidence, but got a worse answer on that context"
     else:
         text = f"{subject} changed; {culprit.cases + needed_too:,} {among} need that undone along with another change"
     caveats = [f"unsure of {culprit.unsure:,}"] * bool(culprit.unsure)

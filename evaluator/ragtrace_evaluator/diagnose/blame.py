@@ -38,6 +38,8 @@ class Finding(NamedTuple):
     doubt: str | None = None
     is_estimate: bool = False
     """The evidence was followed by the expected answer's words."""
+    lost_nothing: bool = False
+    """No evidence is known to be missing. The answer got worse on a context that had changed."""
 
 
 def investigate(old: Route, new: Route, failed_at: str, changes: Changes) -> Finding:
@@ -257,6 +259,5 @@ def _answer_failed(old: Route, new: Route, failed_at: str, suspects: list[Suspec
     if changes.generator or not proven or (not is_cleared and same_sources(old, new)):
         doubt = "its context changed as well" + "".join(f": {suspect.change}" for suspect in proven[:1])
         return Finding([Suspect(failed_at, "generator", "the answer changed")], story, doubt=doubt)
-    return Finding(
-        proven[:1], story, doubt=None if is_cleared else "the generator may have changed, or varied by chance"
-    )
+    doubt = None if is_cleared else "the generator may have changed, or varied by chance"
+    return Finding(proven[:1], story, doubt=doubt, lost_nothing=True)
