@@ -5,11 +5,13 @@ import json
 import sqlite3
 import threading
 import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 
 from ragtrace_evaluator import InputError, evaluate, make_judge
+from ragtrace_evaluator.judge.llm import patience
 from support import cli, free_port, http_server, refused, write_lines
 
 CONTEXT = [{"chunk_id": "a", "text": "Ferries leave at six."}, {"chunk_id": "b", "text": "Dogs ride below."}]
@@ -240,3 +242,142 @@ def test_a_dry_run_needs_no_key_and_writes_no_report():
     assert "100 calls, for about $0.0" in cli("score", traces, "--judge", MODELS["openai"], "--dry-run").stdout
     assert not Path("ragtrace-report").exists()
     refused(cli("score", traces, "--judge", MODELS["openai"]), "OPENAI_API_KEY")
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Seconds that pass only when ragtrace waits."""
+    now = [0.0]
+    monkeypatch.setattr(patience, "monotonic", lambda: now[0])
+    monkeypatch.setattr(patience.Patience, "sleep", lambda _, seconds: now.__setitem__(0, now[0] + seconds))
+    return now
+
+
+def counts(evaluation):
+    found = evaluation.summary.configs["default"].judge
+    return found.scored, found.failed
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (error(500, "down", "InternalServerException"), "keeps failing: .*down"),
+        (error(429, "Too many tokens", "ThrottlingException"), "keeps failing: .*Too many"),
+        (error(429, "Come back tomorrow", "ThrottlingException", Retry_After=80000), "wait 80,000 s"),
+        (error(400, "Your credit balance is too low", "ValidationException"), "every request: Your credit"),
+    ],
+)
+@pytest.mark.parametrize("answered", [0, 5])
+def test_a_provider_that_fails_for_good_stops_the_run_and_the_cache_stays(provider, fault, words, answered, clock):
+    with provider_server(*[GOOD] * answered, fault) as (url, requests):
+        with pytest.raises(InputError, match=words):
+            judged(provider, url, many(200), concurrency=1)
+        assert clock[0] < 400
+        assert len({json.dumps(request["messages"]) for request in requests}) <= answered + 3
+        assert judged(provider, url, many(answered) or [{"query_id": 1}]).summary.judge_cost.cached == answered
+
+
+def test_every_thread_gives_the_reason_for_a_stop(clock):
+    with provider_server(GOOD, error(503, "down")) as (url, requests), pytest.raises(InputError, match="down"):
+        judged("openai", url, many(500))
+    assert len(requests) < 100
+
+
+@pytest.mark.parametrize("fault", [error(500, "choked"), error(400, "odd"), error(429, "Request too large for it")])
+def test_cases_that_fail_by_their_own_fault_do_not_stop_it(fault, clock):
+    def reply():
+        return fault if any(f"When {n}?" in requests[-1]["messages"][1]["content"] for n in range(5)) else GOOD
+
+    with provider_server(reply) as (url, requests):
+        assert [counts(judged("openai", url, many(8), concurrency=1)) for _ in range(2)] == [(3, 5), (3, 5)]
+
+
+@BOTH
+def test_a_per_minute_quota_is_outlasted(provider, clock):
+    minutes = []
+
+    def three_a_minute():
+        minutes.append(clock[0] // 60)
+        return GOOD if minutes.count(minutes[-1]) <= 3 else error(429, "Too many tokens", "ThrottlingException")
+
+    with provider_server(three_a_minute) as (url, _):
+        assert counts(judged(provider, url, many(12), concurrency=1)) == (12, 0)
+    assert 180 <= clock[0] < 240
+
+
+@BOTH
+def test_the_timeout_bounds_a_reply_that_drips(provider, clock):
+    over = threading.Event()
+
+    class Dripping(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            with contextlib.suppress(OSError):
+                self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n")
+                while not over.wait(0.02):
+                    self.wfile.write(b" ")
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Dripping) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            evaluation = judged(provider, f"http://127.0.0.1:{server.server_port}", timeout=0.2)
+        finally:
+            over.set()
+            server.shutdown()
+    assert (counts(evaluation), evaluation.summary.judge_cost.calls) == ((0, 1), 3)
+    assert "within 0.2 s" in str(evaluation.summary)
+
+
+@pytest.mark.parametrize(
+    ("provider", "text", "gone"),
+    [
+        ("bedrock", "`temperature` and `top_p` cannot both be specified for this model.", '"temperature"'),
+        ("bedrock", "`temperature` may only be set to 1 when thinking is enabled.", '"temperature"'),
+        ("bedrock", "The maximum tokens you requested exceeds the model limit of 512.", '"maxTokens": 1620'),
+        ("openai", "'response_format.type' must be 'json_schema' or 'text'", '"response_format"'),
+        ("openai", "System role not supported", '"system"'),
+    ],
+)
+def test_our_defaults_give_way_and_the_users_stay(provider, text, gone):
+    def reply():
+        if gone not in json.dumps(requests[-1]):
+            return GOOD
+        return error(400, text, "ValidationException") if provider == "bedrock" else (400, {}, {"error": text})
+
+    with provider_server(reply) as (url, requests):
+        assert counts(judged(provider, url, many(3), params={"top_p": 0.875})) == (3, 0)
+    assert (len(requests), "0.875" in json.dumps(requests[-1])) == (4, True)
+
+
+def completion(read, written=100, **more):
+    choice = {"finish_reason": "stop", "message": {"role": "assistant", "content": GOOD}}
+    return 200, {}, {"choices": [choice], "usage": {"prompt_tokens": read, "completion_tokens": written}} | more
+
+
+@pytest.mark.parametrize(
+    ("words", "reads", "is_cut"),
+    [
+        (9000, [4096], True),
+        (9000, [3000], True),
+        (3700, [4096, 4096], True),
+        (3700, [4096, 4129], False),
+        (3700, [4400], False),
+        (9000, [0], False),
+    ],
+)
+def test_a_prompt_that_the_server_cut_is_not_evaluable(words, reads, is_cut):
+    trace = TRACE | {"context_chunks": [*CONTEXT, {"chunk_id": "c", "text": "ferry " * words}]}
+    with provider_server(*map(completion, reads)) as (url, requests):
+        found = judged("openai", url, [trace]).summary.configs["default"]
+        assert len(requests) == len(reads)
+        assert judged("openai", url, [trace]).summary.judge_cost.cached == (not is_cut)
+    assert (found.judge.scored, found.judge.failed) == (not is_cut, 0)
+    assert ["cut the prompt" in why for why in found.judge.not_evaluable] == [True] * is_cut
+
+
+@pytest.mark.parametrize("budget", [0.025, 0.06, 0.2])
+def test_the_budget_holds_when_the_account_defaults_to_a_dearer_tier(budget):
+    with provider_server(completion(900, 1620, service_tier="priority")) as (url, requests):
+        evaluate(many(30), judge=make_judge("openai:gpt-5", base_url=url, budget_usd=budget))
+    assert budget - 0.05 < len(requests) * (900 * 2.5 + 1620 * 20) / 1e6 <= budget

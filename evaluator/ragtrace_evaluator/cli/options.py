@@ -151,7 +151,7 @@ provider_options = together(
         help="Passed on to the provider.",
     ),
     click.option("--judge-concurrency", type=click.IntRange(min=1), metavar="N", help="Calls at once.  [default: 8]"),
-    click.option("--judge-timeout", type=POSITIVE, metavar="SECONDS", help="Per call.  [default: 120]"),
+    click.option("--judge-timeout", type=POSITIVE, metavar="SECONDS", help="For a whole call.  [default: 120]"),
     click.option("--judge-cache", type=OUTPUT, metavar="FILE", help="[default: .ragtrace/judge-cache.sqlite]"),
     click.option("--judge-price", metavar="IN,OUT", callback=_price, help="US dollars per million tokens."),
     click.option(

@@ -6,7 +6,7 @@ from typing import Any
 from ragtrace_evaluator.judge.base import Judge, JudgeInput, Judgement, Statement
 from ragtrace_evaluator.judge.claims import split_claims
 from ragtrace_evaluator.judge.llm import prompt
-from ragtrace_evaluator.judge.llm.client import Client, NoReply
+from ragtrace_evaluator.judge.llm.client import Client, NoReply, PromptCut
 
 
 class LlmJudge(Judge):
@@ -70,5 +70,7 @@ class LlmJudge(Judge):
                 limit=1500 + 60 * len(statements),
                 likely=90 + 30 * len(statements),
             )
+        except PromptCut as error:
+            return Judgement(not_evaluable=str(error))
         except NoReply as error:
             return Judgement(error=str(error), raw=error.raw)

@@ -8,6 +8,8 @@ from ragtrace_exporters.contract import Tokens
 from ragtrace_exporters.prices import Prices, special_tier
 from ragtrace_exporters.step import Step
 
+_DEARER_TIERS = ("priority", "fast")
+
 
 class OverBudget(Exception):
     pass
@@ -30,6 +32,9 @@ class Spending:
         # A price that the user gives is that of this run, whatever its service tier.
         self._is_listed, self._tier = price is None, special_tier(tier)
         self._tiers = {"default", self._tier or "default"}  # that a call may be billed at
+        if provider == "openai" and tier in (None, "auto") and budget is not None:
+            # The account's own setting then chooses the tier, and only the reply tells which.
+            self._tiers |= {name for name in _DEARER_TIERS if self.price(Tokens(1, 1), name) is not None}
         self._spent, self._held = 0.0, list[float]()
         self._changed = threading.Condition()
         if budget is not None and self.price(Tokens(1, 1)) is None:
