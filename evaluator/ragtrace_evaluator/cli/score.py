@@ -70,9 +70,7 @@ def score(
       ragtrace score traces/
       ragtrace score new.jsonl --golden golden.jsonl --baseline old.jsonl --gate gate.yaml
     """
-    # Together these save a tenth of a second: idle BLAS threads spin, and a last collection frees nothing of use.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    atexit.register(gc.freeze)
+    _spare_a_tenth_of_a_second()
     from ragtrace_evaluator.score.options import Options, comma_list
     from ragtrace_evaluator.score.pipeline import evaluate_with
 
@@ -88,6 +86,15 @@ def score(
     print_evaluation(evaluation, [f"Reports are in {public_name(out)}"], verbose, comma_list(options["metrics"]))
     if evaluation.decision == "FAIL":
         raise click.exceptions.Exit(1)
+
+
+def _spare_a_tenth_of_a_second() -> None:
+    """Idle BLAS threads spin, and neither the collections during imports nor the last one free anything of use."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    click.get_current_context().call_on_close(lambda: gc.set_threshold(*before))
 
 
 def print_evaluation(
@@ -125,15 +132,18 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     Example:
       ragtrace show traces/ --id leave-01 --golden golden.jsonl
     """
+    _spare_a_tenth_of_a_second()
+    from ragtrace_evaluator.index.finding import find_requests
     from ragtrace_evaluator.report.request import show_request
     from ragtrace_evaluator.report.terminal import new_console
     from ragtrace_evaluator.score.options import Options
-    from ragtrace_evaluator.score.requests import find_requests
 
     if wanted is None and len(traces) > 1 and not Path(traces[-1]).exists():
         traces, wanted = traces[:-1], traces[-1]
-    for view in find_requests(traces, wanted, Options(**options)):
+    found = find_requests(traces, wanted, Options(**options))
+    for view in found.views:
         show_request(view, new_console())
+    warn(found.warnings)
 
 
 @click.command()

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sqlite3
+import sys
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
@@ -26,6 +27,7 @@ from ragtrace_exporters.contract import Trace
 
 _SPANS = "the span files"
 _SECONDS_PER_BYTE = 1e-8
+_PIECES_AT_ONCE = 128
 
 
 def stamp_of(source: Source) -> str:
@@ -91,6 +93,34 @@ class Locator:
                 self._faults[location] = str(error)
             del self._readers[location]
         return None
+
+    def read_all(self) -> None:
+        """Look, and read what is new. Committing each piece alone would take a third of the time."""
+        self.look()
+        while self._readers:
+            with self.database.writing():
+                for _ in range(_PIECES_AT_ONCE):
+                    self.read_some()
+
+    def named(self, name: str, question: int | None) -> list[int]:
+        """The requests with this query id, this start of a trace id or this question, the latest in the files first."""
+        ids = "SELECT id FROM requests WHERE query_id = ? OR (trace_id >= ? AND trace_id < ?) OR question = ?"
+        name = name.encode(errors="replace").decode()
+        return self._latest_first(ids, (name, name, name + chr(sys.maxunicode), question))
+
+    def last(self) -> list[int]:
+        """The requests at the end of each file, likewise."""
+        ends = "SELECT id, max(start) FROM segments WHERE EXISTS (SELECT 1 FROM requests WHERE segment = segments.id)"
+        return self._latest_first(f"SELECT id FROM requests WHERE segment IN (SELECT id FROM ({ends} GROUP BY file))")
+
+    def _latest_first(self, ids: str, values: Iterable[object] = ()) -> list[int]:
+        rows = self.database.rows(
+            f"SELECT location, segments.start, requests.id FROM ({ids}) AS chosen CROSS JOIN requests USING (id) "
+            "CROSS JOIN segments ON segments.id = segment CROSS JOIN files ON files.id = file",
+            values,
+        )
+        order = {source.location: place for place, (source, _) in enumerate(self.files)}
+        return [row[2] for row in sorted(rows, key=lambda row: (order.get(row[0], len(order)), row[1:]), reverse=True)]
 
     @property
     def is_reading(self) -> bool:
@@ -259,9 +289,12 @@ class Locator:
             _add(db, rows)
 
 
-def _add(db: sqlite3.Connection, rows: Iterable[tuple[object, ...]]) -> None:
+def _add(db: sqlite3.Connection, rows: Sequence[tuple[object, ...]]) -> None:
     """A trace that is there already is set aside, so that it is scored and listed once."""
     values = "VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+    if all(row[-1] is None for row in rows):
+        db.executemany(f"INSERT INTO requests {values}", rows)
+        return
     copies = [row for row in rows if not db.execute(f"INSERT OR IGNORE INTO requests {values}", row).rowcount]
     db.executemany(f"INSERT INTO copies {values}", copies)
 
@@ -281,5 +314,5 @@ def _row(line: Line, changed: float) -> tuple[object, ...]:
         question_key(trace.question),
         changed if moment is None else moment,
         *place,
-        next(iter(identities([trace])), None),
+        identities([trace])[0] if trace.trace_id else None,
     )

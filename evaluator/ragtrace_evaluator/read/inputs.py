@@ -92,6 +92,8 @@ class Inputs:
             raise InputError(f"{flag} {out}: is one of the inputs; choose another")
 
     def golden(self, given: Golden, lazily: bool = False, may_be_empty: bool = False) -> GoldenSet:
+        if isinstance(given, GoldenSet):
+            return given
         if isinstance(given, str | os.PathLike):
             lazily = lazily and not self.reading.skip_bad_lines
             return read_golden(self.sources([given], "golden set"), self.reading, lazily, may_be_empty)

@@ -1,12 +1,13 @@
 """Go through traces one at a time, outside a scoring run."""
 
 from collections import deque
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from ragtrace_evaluator.decide.evaluation import measured_cases
+from ragtrace_evaluator.decide.table import Table
+from ragtrace_evaluator.decide.void_labels import void_changed_ids
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.measure.case import Case
@@ -16,8 +17,6 @@ from ragtrace_evaluator.read.inputs import Chunks, Golden, Inputs, Traces
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.report.request_view import RequestView, view_of
 from ragtrace_evaluator.score.columns import settle_columns
-from ragtrace_evaluator.score.options import Options
-from ragtrace_evaluator.score.pipeline import evaluate_with
 from ragtrace_evaluator.score.scorer import Plan, Scorer, config_of
 from ragtrace_exporters.contract import Trace
 
@@ -30,7 +29,7 @@ def joined_cases(
     """`out` is a file about to be written, which must be none of these."""
     inputs = Inputs(reading)
     given = inputs.traces(traces)
-    labels = golden if isinstance(golden, GoldenSet) else inputs.golden(golden) if golden else inputs.labels_of(given)
+    labels = inputs.golden(golden) if golden else inputs.labels_of(given)
     chunks = inputs.corpus(corpus) if corpus else None
     joiner = Joiner(chunks, CaseRules().learned_from(settle_columns(reading, labels, chunks, [given]), labels))
     if out is not None:
@@ -46,27 +45,41 @@ def joined_cases(
 
 def score_each(plan: Plan, traces: list[Trace]) -> list[CaseResult]:
     """In the order of the traces, and with nothing that takes a whole run to tell."""
+    return _in_order(plan, traces, _tables(plan, traces))
+
+
+def _tables(plan: Plan, traces: list[Trace]) -> dict[str, Table]:
     scorer = Scorer(plan)
     scorer.add(traces)
-    cases = {name: measured_cases(table, plan.metrics, range(table.size)) for name, table in scorer.flushed().items()}
+    return scorer.flushed()
+
+
+def _in_order(plan: Plan, traces: list[Trace], tables: dict[str, Table]) -> list[CaseResult]:
+    cases = {name: measured_cases(table, plan.metrics, range(table.size)) for name, table in tables.items()}
     return [next(cases[config_of(trace)])[1] for trace in traces]
 
 
-def find_requests(traces: Traces, wanted: str | None, options: Options) -> list[RequestView]:
-    """The latest requests with this query id, golden id or start of a trace id. Without one, the very last."""
-    found: deque[tuple[Trace, Any]] = deque(maxlen=1 if wanted is None else _MOST)
-    for case in joined_cases(traces, options.golden, None, options.new_reading()):
-        names = (case.golden.id if case.golden else None, str(case.trace.query_id))
-        if wanted is None or wanted in names or str(case.trace.trace_id or "").startswith(wanted):
-            if case.citations == []:
-                case.trace.citations = []  # scored alone, the trace cannot show that its config cites with markers
-            found.append((case.trace, case.golden))
-    if not found:
-        raise InputError(f"no trace has the query_id or trace_id {wanted!r}")
-    views: list[RequestView] = []
-    corpus = None if options.corpus is None else Inputs(options.new_reading()).corpus(options.corpus)
-    for trace, golden in found:
-        trace.query_id = golden.id if golden else trace.query_id
-        scored = evaluate_with([trace], replace(options, golden=golden and [golden], columns=None))
-        views += (view_of(trace, case, corpus) for case in scored.cases())
-    return views
+def requests_named(
+    traces: Iterable[Trace], wanted: str | None, golden: GoldenSet | None, latest_first: bool = False
+) -> list[Trace]:
+    """The latest with this query id, golden id or start of a trace id. Without one, the very last."""
+    position = golden.index.get(wanted) if golden is not None and wanted else None
+
+    def is_wanted(trace: Trace) -> bool:
+        if not wanted or str(trace.trace_id or "").startswith(wanted):
+            return True
+        has_query_id = trace.query_id is not None and str(trace.query_id) == wanted
+        return has_query_id or (golden is not None and position is not None and golden.find(trace) == position)
+
+    named, most = filter(is_wanted, traces), _MOST if wanted else 1
+    if found := list(islice(named, most))[::-1] if latest_first else list(deque(named, most)):
+        return found
+    raise InputError(f"no trace has the query_id or trace_id {wanted!r}" if wanted else "there is no trace to show")
+
+
+def views_of(plan: Plan, traces: list[Trace]) -> list[RequestView]:
+    tables = _tables(plan, traces)
+    if plan.golden is not None and plan.corpus is not None:
+        void_changed_ids(tables, None, plan.golden, (plan.corpus, None), plan.metrics)
+    cases = _in_order(plan, traces, tables)
+    return [view_of(trace, case, plan.corpus) for trace, case in zip(traces, cases, strict=True)]
