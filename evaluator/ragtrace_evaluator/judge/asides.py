@@ -72,6 +72,8 @@ _GAP = re.compile(
     rf"|described|addressed|discussed) (?:in|by) {_SOURCE}\W*$|^{_SOURCE} (?:is|are) (?:silent|unclear)\b",
     re.I,
 )
+# It is slow to search, and needs one of these.
+_GAP_SIGNS = ("no", "n't", "unable", "neither", "silent", "unclear")
 # Numbers that point into the answer or its sources, or count the answer's own items.
 _LABEL_NUMBER = re.compile(
     r"\b(?:method|option|step|passage|part|source|document|excerpt|section|table|tip)s? \d+(?:(?:,| and|, and) \d\b)*"
@@ -108,4 +110,6 @@ def _without_courtesies(text: str) -> str | None:
 
 
 def _declines(text: str) -> bool:
-    return _REFUSALS.behavior(text) != "answer" or bool(_GAP.search(text))
+    if _REFUSALS.behavior(text) != "answer":
+        return True
+    return any(map(text.lower().__contains__, _GAP_SIGNS)) and bool(_GAP.search(text))

@@ -18,9 +18,11 @@ _HELD_RUN = re.compile(rf" ?\(?{_HELD}(?:[ ,;]{{0,2}}{_HELD})*(?:(?<={_HELD})\)(
 _ONE_HELD = re.compile(_HELD)
 
 _CLOSERS = r"""["'”’)」』*]{0,3}"""
+# One leading set of characters lets the search skip quickly to the next of them.
 _END = re.compile(
-    rf"(?=[.!?…。！？；।॥•])(?:[.!?…]{_CLOSERS}(?:(?: ?,? ?{_HELD})+\.?|(?= |$)|(?<=[a-z]{{3}}\.)(?=[A-Z][a-z]+ ))"
-    rf"|[。！？；।॥]{_CLOSERS}(?: ?{_HELD})*|(?<= )(?=• ))"
+    r"[.!?…。！？；।॥•](?:"
+    rf"(?<=[.!?…]){_CLOSERS}(?:(?: ?,? ?{_HELD})+\.?|(?= |$)|(?<=[a-z]{{3}}\.)(?=[A-Z][a-z]+ ))"
+    rf"|(?<=[。！？；।॥]){_CLOSERS}(?: ?{_HELD})*|(?<= •)(?= ))"
 )
 _ABBREVIATED = re.compile(
     r"(?:(?<![\w°'’])(?<![\d°] )[A-Z]|\b[A-Za-z]\.[A-Za-z]|\b(?:Mrs?|Ms|Dr|Prof|St|Mt|Jr|Sr|Gen|Gov|Sen|Rep|Lt|Col|Sgt"
@@ -33,7 +35,7 @@ _MAYBE_ABBREVIATED = re.compile(
 )
 _BULLET = re.compile(r"^(?:(?:[-*+–>]|\(?\d{1,2}[.)]|\(?[a-z]\)) |[•·▪●] ?|\d{1,2}、|(?i:step|bước) \d{1,2}[:.] ?)+")
 _INLINE_NUMBER = re.compile(r"(?:^| )(\d{1,2})[.)] ")
-_JOINT = re.compile(r"(?:and|but|also|then|while|however|plus|và|nhưng|còn|और|लेकिन)$", re.I)
+_JOINTS = frozenset({"and", "but", "also", "then", "while", "however", "plus", "và", "nhưng", "còn", "और", "लेकिन"})
 _HAN = re.compile("[\u3400-\u9fff]")
 _HAN_PIECE = re.compile(r".{20,80}?[，, ]|.{1,80}[\d.]{0,20}")
 _LONGEST, _LONGEST_UNPUNCTUATED, _SHORTEST_PIECE = 90, 30, 6
@@ -59,7 +61,7 @@ def split_claims(answer: str, context_ids: list[str]) -> list[Statement]:
 
 def parsed_json(text: str) -> object | None:
     """The object or array that the whole text is, fenced or not."""
-    text = _FENCE.sub("", text.strip()).strip()
+    text = (_FENCE.sub("", text.strip()) if "```" in text else text).strip()
     if not text.startswith(("{", "[")):
         return None
     try:
@@ -72,19 +74,24 @@ def parsed_json(text: str) -> object | None:
 def sentences(text: str) -> Iterator[str]:
     """Sentences and list items, without their bullets. A run with no punctuation is cut into pieces."""
     for whole in text.splitlines():
-        for line in _list_items(" ".join(whole.split())):
+        # The space is the only blank that is printable.
+        is_tidy = whole.isprintable() and "  " not in whole
+        for line in _list_items(whole.strip() if is_tidy else " ".join(whole.split())):
             start = 0
             for end in _END.finditer(line):
                 if end.group() != "." or not _abbreviation(line, end.start()):
-                    yield from _pieces(line[start : end.end()], _LONGEST)
-                    start = end.end()
-            rest = line[start:]
-            yield from _pieces(rest, _LONGEST if "," in rest or rest.endswith(":") else _LONGEST_UNPUNCTUATED)
+                    cut = end.start() if end.group() == "•" else end.end()
+                    yield from _pieces(line[start:cut], _LONGEST)
+                    start = cut
+            if rest := line[start:]:
+                yield from _pieces(rest, _LONGEST if "," in rest or rest.endswith(":") else _LONGEST_UNPUNCTUATED)
 
 
 def _list_items(line: str) -> list[str]:
     """Numbers inside a line are bullets only when they count up from 1."""
-    parts = _INLINE_NUMBER.split(line) if "2. " in line or "2) " in line else [line]
+    if "2. " not in line and "2) " not in line:
+        return [_BULLET.sub("", line)]
+    parts = _INLINE_NUMBER.split(line)
     numbers = [int(number) for number in parts[1::2]]
     counts_up = len(numbers) > 1 and numbers == list(range(1, len(numbers) + 1))
     return [_BULLET.sub("", item) for item in (parts[::2] if counts_up else [line])]
@@ -99,16 +106,15 @@ def _abbreviation(line: str, dot: int) -> bool:
 
 def _pieces(sentence: str, longest: int) -> Iterator[str]:
     sentence = sentence.strip().removeprefix("• ")
-    if len(sentence) > 2 * longest and len(_HAN.findall(sentence)) > 2 * longest:
+    if len(sentence) > 2 * longest and not sentence.isascii() and len(_HAN.findall(sentence)) > 2 * longest:
         yield from (piece.strip() for piece in _HAN_PIECE.findall(sentence))
     elif sentence.count(" ") >= longest:
-        piece: list[str] = []
-        for word in sentence.split():
-            if len(piece) >= _LONGEST_UNPUNCTUATED or (len(piece) >= _SHORTEST_PIECE and _JOINT.match(word)):
-                yield " ".join(piece)
-                piece = []
-            piece.append(word)
-        yield " ".join(piece)
+        words, start = sentence.split(), 0
+        for place, word in enumerate(sentence.lower().split()):
+            if place - start >= (_SHORTEST_PIECE if word in _JOINTS else _LONGEST_UNPUNCTUATED):
+                yield " ".join(words[start:place])
+                start = place
+        yield " ".join(words[start:])
     elif sentence:
         yield sentence
 
@@ -138,7 +144,7 @@ def _prose_claims(answer: str, context_ids: list[str]) -> list[Statement]:
             for number, row in enumerate(rows_in(lines[place + 1 : after_table]), 1):
                 text, cited = released(row)
                 claims += [replace(cell, cited=cited or waiting) for cell in cells_of(released(whole)[0], text, number)]
-        line = _BULLET.sub("", _FENCE_MARK.sub("", whole).strip())
+        line = _BULLET.sub("", _FENCE_MARK.sub("", whole).strip() if "```" in whole or "~~~" in whole else whole)
         if not line or place < after_table:
             continue
         in_sources = bool(_SOURCE_LIST.match(line) or (in_sources and _ONE_HELD.match(line)))

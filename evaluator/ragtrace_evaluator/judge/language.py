@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from functools import lru_cache
+from itertools import filterfalse
 
 from msgspec.structs import replace
 
@@ -25,12 +26,13 @@ _COMMON_WORDS = {
     "Vietnamese": "của và là các có được trong cho không một những với này người để đã khi từ đến năm ngày về tại bị sẽ vào ở bao nhiêu gì nào mỗi cua va cac duoc trong khong mot nhung voi nguoi ngay cho",
 }
 _SPEAKERS: dict[str, list[str]] = {}
-for _language, _words in _COMMON_WORDS.items():
-    for _word in set(_words.split()):
+for _language, _listed in _COMMON_WORDS.items():
+    for _word in set(_listed.split()):
         _SPEAKERS.setdefault(_word, []).append(_language)
+_COMMON = frozenset(_SPEAKERS)
 
 _SCRIPTS = {"CJK": "Chinese", "HIRAGANA": "Japanese", "KATAKANA": "Japanese", "HANGUL": "Korean"}
-_WORD = re.compile(r"(?<![\w/.@=\-])[^\W\d_]+(?![\w/@=\-]|\.\w)")
+_WORD = re.compile(r"(?<![\w/.@=\-])[^\W\d_]++(?![\w/@=\-]|\.\w)")
 _NOT_LATIN = re.compile("[\u0370-\u1dff\u3040-\u9fff\uac00-\ud7af]")
 _VIETNAMESE_LETTER = re.compile("[ơưđ\u1ea0-\u1ef9]")
 _SAMPLE = 400
@@ -39,30 +41,41 @@ _ACROSS = "comparing different languages takes an openai or bedrock judge"
 
 @lru_cache(maxsize=2048)
 def _candidates(text: str) -> tuple[str, ...]:
-    words = _WORD.findall(text if text.isascii() else unicodedata.normalize("NFC", text))
-    votes: Counter[str] = Counter()
-    if not text.isascii():
-        if script := _script(text, sum(word.isascii() and word.islower() for word in words)):
+    composed = unicodedata.normalize("NFC", text)
+    words = _words(composed)
+    if not text.isascii() and _NOT_LATIN.search(text):
+        latin_words = sum(word.isascii() and word.islower() for word in words)
+        if script := _script(text, latin_words):
             return (script,)
-        votes["Vietnamese"] = len({word for word in words if word.islower() and _VIETNAMESE_LETTER.search(word)})
+    distinct = set(words)
+    accented = list(filter(_VIETNAMESE_LETTER.search, filter(str.islower, filterfalse(str.isascii, distinct))))
     # A capital past the first word marks a name, as in "Los Angeles".
-    for word in {*words, *(word.lower() for word in words[:1])}.intersection(_SPEAKERS):
+    if first := _WORD.search(composed):
+        distinct.add(first[0].lower())
+    votes = {"Vietnamese": len(accented)} if not text.isascii() else {}
+    # Sorted, so that a tie falls the same way in every run.
+    for word in sorted(distinct & _COMMON):
         for language in _SPEAKERS[word]:
-            votes[language] += 1
+            votes[language] = votes.get(language, 0) + 1
     most = max(votes.values(), default=0)
     # One or two words prove little in a long text, or in a foreign title.
     if most < 2 or most < len(words) / 15:
         return ()
-    if 2 * votes["English"] > most:
-        return ("English",) if votes["English"] == most else ()
-    return tuple(language for language, count in votes.most_common() if count > most - 2)
+    if 2 * (english := votes.get("English", 0)) > most:
+        return ("English",) if english == most else ()
+    likely = [language for language, count in votes.items() if count > most - 2]
+    return tuple(sorted(likely, key=votes.__getitem__, reverse=True))
+
+
+def _words(text: str) -> list[str]:
+    """In no order. Most stand between spaces, and need no pattern to find them."""
+    pieces = text.split()
+    return [*filter(str.isalpha, pieces), *_WORD.findall(" ".join(filterfalse(str.isalpha, pieces)))]
 
 
 def _script(text: str, latin_words: int) -> str | None:
     letters = _NOT_LATIN.findall(text)
     names = Counter(unicodedata.name(letter, "?").split()[0].partition("-")[0] for letter in letters[:60])
-    if not names:
-        return None
     name = "HIRAGANA" if names["HIRAGANA"] or names["KATAKANA"] else names.most_common(1)[0][0]
     letters_to_a_word = 2 if name in _SCRIPTS else 5
     if len(letters) <= letters_to_a_word * max(latin_words, 1):
@@ -82,7 +95,8 @@ def differ(one: tuple[str, ...], other: tuple[str, ...]) -> bool:
 def within_language(item: JudgeInput, judgement: Judgement) -> Judgement:
     """The judgement less what rests on comparing two languages, and with a caveat unless the answer is in English."""
     spoken = languages_of(item.answer)
-    if item.expected_answers and all(differ(spoken, languages_of(text)) for text in item.expected_answers):
+    references = item.expected_answers
+    if spoken and references and all(differ(spoken, languages_of(text)) for text in references):
         judgement = _without("answer_correctness", judgement, f"the answer is in {spoken[0]} and its reference is not")
     if reason := _mismatch(item, spoken, judgement):
         return replace(_without("hallucination_risk", judgement, reason), claims=None, not_evaluable=reason)

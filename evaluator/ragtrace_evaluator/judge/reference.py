@@ -1,7 +1,7 @@
 """Estimate how much of an expected answer each list of chunks supports, from words and word pairs, with no model."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
 
@@ -33,12 +33,13 @@ def note_reference(case: Case, follow: bool) -> None:
     if golden is None or not golden.expected_answer or case.expected != "answer":
         return
     question = golden.question or case.trace.question or ""
-    references = [said for text in accepted_answers(golden) if (said := _statements(text, question))]
-    if not references:
-        return
     texts = {} if case.failed else whole_context(case)[0]
     if texts is None:
-        case.reference = ReferenceSupport(None)
+        if any(any(_added(text, question)) for text in accepted_answers(golden)):
+            case.reference = ReferenceSupport(None)
+        return
+    references = [said for text in accepted_answers(golden) if (said := _statements(text, question))]
+    if not references:
         return
     context = _shares(references, texts.values())
     found = case.reference = ReferenceSupport(context[-1] if context else 0.0, context)
@@ -55,23 +56,28 @@ def note_reference(case: Case, follow: bool) -> None:
 
 
 def _statements(reference: str, question: str) -> list[Statement]:
-    """What the reference adds to the question. Empty when no context could show that."""
+    return [
+        (words, frozenset(" ".join(pair) for pair in pairwise(stems) if words.issuperset(pair)))
+        for words, stems in _added(reference, question)
+    ]
+
+
+def _added(reference: str, question: str) -> Iterator[tuple[frozenset[str], list[str]]]:
+    """By sentence, what the reference adds to the question, and all its terms. Nothing if no context could show it."""
     reference = reference[:_LONGEST]
     if (
         bare_polarity(reference) is not None
         or _NO_ANSWER.fullmatch(reference)
         or _REFUSALS.behavior(reference) != "answer"
     ):
-        return []
+        return
     if opening_polarity(reference) is not None:
         reference = _YES_OR_NO.sub("", reference)
     asked = set(terms_of(question[:_LONGEST]).stems)
-    found = []
-    for sentence in sentences(reference) or [reference]:
+    for sentence in sentences(reference):
         stems = terms_of(sentence).stems
         if words := frozenset(stems) - asked:
-            found.append((words, frozenset(" ".join(pair) for pair in pairwise(stems) if words.issuperset(pair))))
-    return found
+            yield words, stems
 
 
 @lru_cache(maxsize=2048)

@@ -1,7 +1,7 @@
 """Find where a claim follows its evidence word for word, but for one number, name, negation or opposite."""
 
 import re
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 
 from ragtrace_evaluator.judge.local.evidence import Sentence
 from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of
@@ -28,22 +28,37 @@ _MOST_REPEATS = 6
 _ENOUGH, _ENOUGH_FOR_NEGATION = 3, 4
 
 
+def is_disputable(claim: TextTerms, evidence: Sequence[Sentence]) -> bool:
+    """Every contradiction turns on a negation, a name, a number, a rate's unit or a word with an opposite."""
+    return bool(
+        claim.negated
+        or claim.names
+        or NUMBER in "".join(claim.stems)
+        or "per" in claim.stems
+        or not _HAS_OPPOSITE.isdisjoint(claim.stems)
+        or any(sentence.terms.negated for sentence in evidence)
+    )
+
+
 def contradicting(claim: TextTerms, candidates: Sequence[Sentence], known: Container[str]) -> Sentence | None:
     """The sentence that the claim alters. `known` holds every term of the context."""
-    if candidates and quotes(claim, candidates[0].terms):
+    if not candidates or not is_disputable(claim, candidates) or quotes(claim, candidates[0].terms):
         return None
     denied = {sentence.terms.stems[at] for sentence in candidates for at in sentence.terms.negated}
     others = len(claim.stems) - 1
     for place, stem in enumerate(claim.stems):
-        if claim.stems.count(stem) > _MOST_REPEATS:
+        is_denied, is_rival = place in claim.negated or stem in denied, _rivals(claim, place, known)
+        if not (is_denied or is_rival) or claim.stems.count(stem) > _MOST_REPEATS:
             continue
         found = None
-        if place in claim.negated or stem in denied:
+        if is_denied:
             found = _flipped(claim, place, candidates, min(_ENOUGH_FOR_NEGATION, others))
-        if found is None and (is_rival := _rivals(claim, place, known)):
+        if found is None and is_rival:
             found = _replaced(claim, place, candidates, is_rival, max(min(_ENOUGH, others), 1))
         if found is not None:
             return found
+    if not claim.negated and not denied:
+        return None
     distinct = set(claim.stems)
     whole = [sentence for sentence in candidates if len(distinct.difference(sentence.terms.stems)) < 2]
     return whole[0] if whole and all(_one_denies(claim, sentence.terms) for sentence in whole) else None
@@ -62,11 +77,10 @@ def swapping(text: str, candidates: Sequence[Sentence]) -> Sentence | None:
 def quotes(claim: TextTerms, evidence: TextTerms) -> bool:
     """The claim's terms stand in the evidence as one run, with the same negations."""
     size = len(claim.stems)
-    return any(
+    return size > 0 and any(
         evidence.stems[start : start + size] == claim.stems
         and {at - start for at in evidence.negated if 0 <= at - start < size} == claim.negated
-        for start, stem in enumerate(evidence.stems)
-        if size and stem == claim.stems[0]
+        for start in _places(claim.stems[0], evidence.stems)
     )
 
 
@@ -115,28 +129,50 @@ def _replaced(
     is_rival: Callable[[TextTerms, int], bool],
     enough: int,
 ) -> Sentence | None:
-    same, best, found = -1, 0, None
+    best, found = 0, None
     for sentence in candidates:
-        for at, stem in enumerate(sentence.terms.stems):
-            if stem == claim.stems[place]:
-                same = max(same, _agreement(claim, place, sentence.terms, at))
-            elif is_rival(sentence.terms, at) and (fit := _agreement(claim, place, sentence.terms, at)) > best:
+        terms = sentence.terms
+        for at in _beside_the_same(claim.stems, place, terms.stems):
+            is_other = terms.stems[at] != claim.stems[place]
+            if is_other and is_rival(terms, at) and (fit := _agreement(claim, place, terms, at)) > best:
                 best, found = fit, sentence
+    if best < enough:
+        return None
+    same = max(
+        (
+            _agreement(claim, place, sentence.terms, at)
+            for sentence in candidates
+            for at in _places(claim.stems[place], sentence.terms.stems)
+        ),
+        default=0,
+    )
     # A term that the evidence holds elsewhere may only have been moved, so its rival must fit clearly better.
-    return found if best >= enough and (same <= 0 or best > same + 2) else None
+    return found if same == 0 or best > same + 2 else None
+
+
+def _beside_the_same(ours: list[str], place: int, theirs: list[str]) -> Iterator[int]:
+    """Their places that share a neighbour with ours. No other can agree with it at all."""
+    for step in (-1, 1):
+        if 0 <= place + step < len(ours) and ours[place + step] in theirs:
+            yield from (at - step for at in _places(ours[place + step], theirs) if 0 <= at - step < len(theirs))
+
+
+def _places(stem: str, stems: list[str]) -> Iterator[int]:
+    at = -1
+    for _ in range(stems.count(stem)):
+        yield (at := stems.index(stem, at + 1))
 
 
 def _flipped(claim: TextTerms, place: int, candidates: Sequence[Sentence], enough: int) -> Sentence | None:
     same, best, found = -1, -1, None
     for sentence in candidates:
         terms = sentence.terms
-        for at, stem in enumerate(terms.stems):
-            if stem == claim.stems[place]:
-                fit = _agreement(claim, place, terms, at)
-                if not _polarity_differs(claim, place, terms, at):
-                    same = max(same, fit)
-                elif fit > best:
-                    best, found = fit, sentence
+        for at in _places(claim.stems[place], terms.stems):
+            fit = _agreement(claim, place, terms, at)
+            if not _polarity_differs(claim, place, terms, at):
+                same = max(same, fit)
+            elif fit > best:
+                best, found = fit, sentence
     if found is not None and _DENYING.intersection(claim.stems) != _DENYING.intersection(found.terms.stems):
         return None
     if found is not None and best < enough and _restates(claim, found.terms) and same < 0:

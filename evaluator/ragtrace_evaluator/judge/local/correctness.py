@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from ragtrace_evaluator.judge.claims import sentences
-from ragtrace_evaluator.judge.local.contradiction import contradicting
+from ragtrace_evaluator.judge.local.contradiction import contradicting, is_disputable
 from ragtrace_evaluator.judge.local.evidence import Context
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
-from ragtrace_evaluator.judge.local.quantities import converted, misconverted
+from ragtrace_evaluator.judge.local.quantities import converted, misconverted, quantities
 from ragtrace_evaluator.judge.local.terms import NUMBER, TextTerms, stems_of, terms_of
 from ragtrace_evaluator.measure.citation import MARKER
 from ragtrace_evaluator.read.text import normalised
@@ -31,51 +31,67 @@ def answer_correctness(question: str | None, answer: str, expected_answers: Sequ
 
 
 def _score(asked: set[str], answer: str, said: Context, reference: str) -> float:
-    expected, given = opening_polarity(reference), opening_polarity(answer)
+    expected = opening_polarity(reference)
+    given = None if expected is None else opening_polarity(answer)
     if expected is not None and given is not None:
         if expected != given:
             return 0.0
         if bare_polarity(reference) is not None:
             return 1.0
-    if (restated := converted(answer, [reference])) != answer:
+    if quantities(reference) and (restated := converted(answer, [reference])) != answer:
         answer, said = restated, Context({"answer": restated})
     parts = [terms_of(sentence) for sentence in sentences(reference)]
-    stems = list(dict.fromkeys(stem for part in parts for stem in part.stems))
+    stems = list(dict.fromkeys(chain.from_iterable(part.stems for part in parts)))
     wanted = [stem for stem in stems if stem not in asked] or stems
     if not wanted:
         phrase = normalised(reference).strip(" .")
         return float(bool(phrase and re.search(rf"(?<!\w){re.escape(phrase)}(?!\w)", normalised(answer))))
-    recall = sum(stem in said.postings for stem in wanted) / len(wanted)
+    recall = len(said.postings.keys() & wanted) / len(wanted)
     length = min(max((len(wanted) - _SHORT) / (_LONG - _SHORT), 0), 1)
     needs = _SHORT_NEEDS + length * (_LONG_NEEDS - _SHORT_NEEDS)
     score = 0.5 * recall / needs if recall < needs else 0.5 + 0.5 * (recall - needs) / (1 - needs)
 
-    missing = [stem for stem in wanted if stem[0] == NUMBER and stem not in said.postings]
-    others = [stem for stem in said.postings if stem[0] == NUMBER and stem not in stems and stem not in asked]
-    numbers = sum(stem[0] == NUMBER for stem in wanted)
-    if missing and len(wanted) <= _SHORT and (others or len(missing) == numbers):
-        return min(score, _WRONG)
-    if len(wanted) <= _SHORT and misconverted(reference, answer, [answer]):
-        return min(score, _WRONG)
-    if _swaps(parts, stems, said) or any(
-        contradicting(part, said.nearest(part.stems), said.postings) for part in parts if len(part.stems) > 1
+    agrees = expected is not None and expected == given and bare_polarity(answer) is not None
+    figures = [stem for stem in stems if stem[0] == NUMBER]
+    best = max(score, 0.5) if agrees or _gives_the_figure(figures, asked, stems, said) else score
+    if best <= _WRONG:
+        return best
+    if len(wanted) <= _SHORT and (
+        _lacks_a_figure(wanted, asked, stems, said) or misconverted(reference, answer, [answer])
     ):
         return min(score, _WRONG)
-    agrees = expected is not None and expected == given and bare_polarity(answer) is not None
-    return max(score, 0.5) if agrees or _gives_the_figure(asked, stems, said) else score
+    if _swaps(parts, figures, stems, said) or any(_contradicts(part, said) for part in parts):
+        return min(score, _WRONG)
+    return best
 
 
-def _swaps(parts: list[TextTerms], stems: list[str], said: Context) -> bool:
+def _lacks_a_figure(wanted: list[str], asked: set[str], stems: list[str], said: Context) -> bool:
+    """The answer has none of the wanted figures, or lacks one and has another of its own."""
+    given = [stem in said.postings for stem in wanted if stem[0] == NUMBER]
+    if all(given):
+        return False
+    return not any(given) or any(stem[0] == NUMBER for stem in said.postings.keys() - stems - asked)
+
+
+def _contradicts(part: TextTerms, said: Context) -> bool:
+    if len(part.stems) < 2 or not is_disputable(part, said.sentences):
+        return False
+    return contradicting(part, said.nearest(part.stems), said.postings) is not None
+
+
+def _swaps(parts: list[TextTerms], figures: list[str], stems: list[str], said: Context) -> bool:
     """The answer has another month than the reference, or another number of the same thing."""
     months = _MONTHS.intersection(stems)
     if months and months.isdisjoint(said.postings) and not _MONTHS.isdisjoint(said.postings):
         return True
+    if all(figure in said.postings for figure in figures):
+        return False
     pairs = (pair for part in parts for pair in pairwise(part.stems))
     counted = {unit for number, unit in pairs if number[0] == NUMBER and number not in said.postings}
     return any(number[0] == NUMBER and number not in stems and unit in counted for number, unit in said.pairs)
 
 
-def _gives_the_figure(asked: set[str], stems: list[str], said: Context) -> bool:
+def _gives_the_figure(figures: list[str], asked: set[str], stems: list[str], said: Context) -> bool:
     """A reference that is a sentence about one figure is met by that figure alone."""
-    figures = [stem for stem in stems if stem[0] == NUMBER and stem not in asked]
-    return len(figures) == 1 and figures[0] in said.postings and said.postings.keys() <= asked.union(stems)
+    told = [figure for figure in figures if figure not in asked]
+    return len(told) == 1 and told[0] in said.postings and said.postings.keys() <= asked.union(stems)

@@ -2,6 +2,8 @@
 
 import re
 
+from msgspec.structs import replace
+
 from ragtrace_evaluator.judge.local.evidence import Context
 from ragtrace_evaluator.judge.local.terms import TextTerms, terms_of
 
@@ -37,8 +39,7 @@ def polar_claim(text: str, question: str | None, context: Context) -> TextTerms 
     affirms = bare_polarity(text)
     if affirms is None or not question:
         return None
-    terms = terms_of(_QUESTION_TAG.sub("", question[:500]))
-    terms.negated.clear()
+    terms = replace(terms_of(_QUESTION_TAG.sub("", question[:500])), negated=set())
     nearest = context.nearest(terms.stems)
     if not affirms and nearest:
         # The question does not say which word a "no" denies, so take the one that the evidence denies, if any.

@@ -79,6 +79,10 @@ _AMOUNT = re.compile(
     rf"|(?=(?: ?[-–] ?| to ){_DIGITS} ?(?P<shared>{_UNIT})s?\b)|(?!\w))",
     re.I,
 )
+# `_AMOUNT` is slow to search. Without a digit, it needs a unit straight after one of these words.
+_COUNTING = ("a", "an", "half", "degree", "degrees", *NUMBER_WORDS)
+_UNIT_WORD = re.compile(rf"[ -](?=(?:{_UNIT})s?\b)")
+_DIGIT = re.compile(r"\d")
 _HEDGE = re.compile(r"(?:about|around|roughly|approximately|nearly|almost|~|≈) ?\W?$", re.I)
 # Rounding 100 minutes to "2 hours" changes the fact.
 _MOST_ROUNDING = 0.05
@@ -136,6 +140,8 @@ def misconverted(text: str, sentence: str, evidence: Iterable[str]) -> bool:
 
 @lru_cache(maxsize=1024)
 def quantities(text: str) -> tuple[Quantity, ...]:
+    if not _DIGIT.search(text) and not _counts_in_words(text.lower()):
+        return ()
     found: list[Quantity] = []
     for match in _AMOUNT.finditer(text):
         quantity = _quantity(match)
@@ -147,6 +153,10 @@ def quantities(text: str) -> tuple[Quantity, ...]:
             quantity.start, quantity.text = first.start, text[first.start : quantity.end]
         found.append(quantity)
     return tuple(found)
+
+
+def _counts_in_words(text: str) -> bool:
+    return any(text.endswith(_COUNTING, 0, gap.start()) for gap in _UNIT_WORD.finditer(text))
 
 
 def _quantity(match: re.Match[str]) -> Quantity | None:

@@ -56,11 +56,11 @@ _SAME = dict(
 _STEM_LENGTH = 6
 _SUFFIX = re.compile(r"(?<=...)(?:ation|ingly|ing|edly|ed|ly|er|est|ment|ness|ion|al|ful|ive|able)$")
 
-_LETTER = r"(?:[^\W\d_\u3040-\u30ff\u3400-\u9fff]|[\u0900-\u0963])"
+_LETTERS = r"(?:[^\W\d_\u3040-\u30ff\u3400-\u9fff]++|[\u0900-\u0963])++"
 _TOKEN = re.compile(
-    rf"[A-Za-z]+(?:'[a-z]+)?(?![\u00c0-\u024f\u1e00-\u1effA-Za-z])|{_LETTER}+|[\u3040-\u30ff\u3400-\u9fff]"
+    rf" ?+([A-Za-z]++(?:'[a-z]++)?(?![\u00c0-\u024f\u1e00-\u1effA-Za-z])|{_LETTERS}|[\u3040-\u30ff\u3400-\u9fff]"
     r"|\d{1,2}(?::\d\d?)? ?[AaPp]\.?[Mm]\b|\d{1,2}:\d\d?(?!\d)"
-    r"|(?:(?<=[^\W\d] )-)?\d+(?:[.,]\d+)*(?:(?:st|nd|rd|th|s)\b)?|[,;:，、]"
+    r"|(?:(?<=[^\W\d] )-)?\d+(?:[.,]\d+)*(?:(?:st|nd|rd|th|s)\b)?|[,;:，、])"
 )
 _CLOCK = re.compile(r"(\d+)(?::(\d+))? ?(?:([ap])\.?m)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:(?:,\d{2,3})*,\d{3}(?:\.\d+)?|(?:\.\d{3})+(?:,\d+)?)")
@@ -71,7 +71,7 @@ _ASIDE = re.compile(
     r"|(?<=\w)#\d+|\b\d+ words\b|\b[Kk]hông (?:chỉ|những)|不[仅僅但过過]|非常|未[来來]|[无無][论論]"
 )
 _ATTRIBUTION = re.compile(
-    r"\A(?:(?:According to|Based on|As per) (?:the|our|your) [a-z' ]{3,40},"
+    r"(?:(?:According to|Based on|As per) (?:the|our|your) [a-z' ]{3,40},"
     r"|(?:Theo|Dựa (?:trên|vào|theo)) [^\dA-Z,]{3,40},"
     r"|(?:根[据據]|依[据據]|按照)[^\d,]{2,15},|[^\d,]{3,30} के अनुसार,)"
 )
@@ -84,13 +84,17 @@ _HAN_COUNT = re.compile(
     r"(?:([二三四五六七八九])?(十)([一二三四五六七八九])?|([两兩二三四五六七八九]))(?=[天日年月周岁个個次元人小分])"
 )
 _HAN_DIGITS = {digit: value for value, digit in enumerate("一二三四五六七八九", 1)} | {"两": 2, "兩": 2}
-# Asides, spelled numbers and years each need one of these, and most sentences have none.
-_SPECIAL = re.compile(r"[\d\x80-\uffff]|No|not\b|no m|ty[- ]|one ")
+# The patterns above are slow to search. Each needs one of these signs, and most sentences have none.
+_HAN_SIGN = re.compile("[二三四五六七八九十两兩]")
+_ASIDE_SIGNS = ("ot only", "ot just", "or not", "o matter", "No,", "hông", "नहीं", "不", "非", "未", "无", "無")
+_NUMBERED_ASIDE_SIGNS = ("assage", "tep", "ource", "ocument", "ethod", "ption", "]", "#", " words", "No.")
+_DIGIT = re.compile(r"\d")
 _SKIP, _DENY, _BREAK = "", "!", ","
+_LONGEST_REMEMBERED = 500
 
 
-class TextTerms(Struct, gc=False):
-    """The content words of one sentence, in order."""
+class TextTerms(Struct, frozen=True, gc=False):
+    """The content words of one sentence, in order. All who ask about a sentence share these, so change only a copy."""
 
     stems: list[str]
     negated: set[int]
@@ -106,37 +110,70 @@ def stems_of(words: str) -> frozenset[str]:
 
 
 def terms_of(text: str) -> TextTerms:
-    if not text.isascii():
-        text = _HAN_COUNT.sub(_han_count, unicodedata.normalize("NFKC", text).replace("’", "'"))
-    text = _ATTRIBUTION.sub("", text)
-    if _SPECIAL.search(text):
-        text = _YEARS.sub(_year_range, _SPELLED.sub(_spelled, _ASIDE.sub(" ", text)))
-    text = text.replace("%", " percent ").replace(" n't", "n't").replace("U.S.", "US ").replace("U.K.", "UK ")
+    return _remembered(text) if len(text) <= _LONGEST_REMEMBERED else _terms_of(text)
+
+
+def _terms_of(text: str) -> TextTerms:
+    tokens = _TOKEN.findall(_respelled(text))
     found = TextTerms([], set(), set(), set())
     stems = found.stems
     denying = False
-    for place, token in enumerate([*_TOKEN.findall(text), _BREAK]):
-        stem = _stem(token)
-        if stem == _DENY:
+    for stem, is_plain, is_capitalised, is_spelled in filter(None, map(_term, [*tokens, _BREAK])):
+        if is_plain and not denying:
+            stems.append(stem)
+        elif stem == _DENY:
             denying = True
         elif stem == _BREAK:
             # With nothing after it, a negation is about what came before: "refundable: no".
             if denying and stems:
                 found.negated.add(len(stems) - 1)
             denying = False
-        elif stem:
+        else:
             if denying:
                 found.negated.add(len(stems))
                 denying = False
-            if place and token[0].isupper():
+            if is_capitalised:
                 found.names.add(len(stems))
-            if stem[0] == NUMBER and token.isalpha():
+            if is_spelled:
                 found.spelled.add(len(stems))
             stems.append(stem)
+    if 0 in found.names and (first := _term(tokens[0])) and first[0] == stems[0]:
+        found.names.remove(0)
     return found
 
 
-@lru_cache(maxsize=50_000)
+# Several checks read the same question, reference and claim.
+_remembered = lru_cache(maxsize=1024)(_terms_of)
+
+
+def _respelled(text: str) -> str:
+    """Without asides, and with one spelling for what has several."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("’", "'")
+        if _HAN_SIGN.search(text):
+            text = _HAN_COUNT.sub(_han_count, text)
+    if attribution := _ATTRIBUTION.match(text):
+        text = text[attribution.end() :]
+    has_digit = _DIGIT.search(text) is not None
+    if any(map(text.__contains__, _ASIDE_SIGNS + _NUMBERED_ASIDE_SIGNS if has_digit else _ASIDE_SIGNS)):
+        text = _ASIDE.sub(" ", text)
+    if "one " in text or "ty " in text or "ty-" in text:
+        text = _SPELLED.sub(_spelled, text)
+    if "-" in text or "–" in text:
+        text = _YEARS.sub(_year_range, text)
+    return text.replace("%", " percent ").replace(" n't", "n't").replace("U.S.", "US ").replace("U.K.", "UK ")
+
+
+@lru_cache(maxsize=30_000)
+def _term(token: str) -> tuple[str, bool, bool, bool] | None:
+    """Its stem; whether it is a word with nothing more to note; is capitalised; is a number in words."""
+    stem = _stem(token)
+    if stem == _SKIP:
+        return None
+    is_capitalised, is_spelled = token[0].isupper(), stem[0] == NUMBER and token.isalpha()
+    return stem, not (is_capitalised or is_spelled or stem in (_DENY, _BREAK)), is_capitalised, is_spelled
+
+
 def _stem(token: str) -> str:
     word = token.lower()
     if word in ",;:、":
