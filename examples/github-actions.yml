@@ -37,8 +37,8 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 15
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.12"
       - name: Install
@@ -52,7 +52,7 @@ jobs:
         if: ${{ !cancelled() && hashFiles('report/report.md') != '' }}
         run: cat report/report.md >> "$GITHUB_STEP_SUMMARY"
       # Reports hold questions and answers, and anyone who can read the repository can download them.
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         if: ${{ !cancelled() }}
         with:
           name: rag-report
@@ -69,13 +69,13 @@ jobs:
       JUDGE: bedrock:amazon.nova-pro-v1:0
       REPORTS: s3://${{ vars.REPORT_BUCKET }}/rag-evals/${{ github.run_id }}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.12"
       - name: Install
         run: pip install "ragtrace-sdk[aws] @ git+$RAGTRACE_GIT_URL"
-      - uses: aws-actions/configure-aws-credentials@v4
+      - uses: aws-actions/configure-aws-credentials@v6
         with:
           role-to-assume: ${{ vars.AWS_ROLE_ARN }}
           aws-region: us-east-1

@@ -77,6 +77,8 @@ class Group(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             click.echo(f"ragtrace: {one_line(error)}", err=True)
+        except MemoryError:
+            click.echo("ragtrace: out of memory; split the input, or save it as JSONL, which is streamed", err=True)
         except KeyboardInterrupt:
             click.echo("ragtrace: interrupted", err=True)
             ctx.exit(130)

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read.lines import MAX_LINE_BYTES, Reading
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES
+from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.rows import parse_object
 from ragtrace_evaluator.read.traces import clean_block, read_block
 from ragtrace_exporters.contract import Trace

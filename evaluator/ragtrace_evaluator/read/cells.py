@@ -6,6 +6,8 @@ import re
 import warnings
 from typing import Any
 
+from ragtrace_evaluator.read.limits import MAX_DEPTH, TOO_DEEP, beyond_limits
+
 
 class Cell(str):
     """Text from a table, which may stand for a number or a list. In JSON, text is only ever text."""
@@ -108,8 +110,12 @@ def structured(value: Any) -> Any:
         for parse in (json.loads, _python):
             try:
                 found = parse(value)
-            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            except RecursionError:
+                raise ValueError(TOO_DEEP) from None
+            except (ValueError, SyntaxError, TypeError, MemoryError):
                 continue
+            if value.count("[") + value.count("{") > MAX_DEPTH and (fault := beyond_limits(found)):
+                raise ValueError(fault)
             if isinstance(found, dict):
                 return found
             if isinstance(found, list | tuple) and ... in found:

@@ -14,6 +14,7 @@ from ragtrace_evaluator.read.columns import Columns
 from ragtrace_evaluator.read.history import asked_before, history_of, may_be_same, wording
 from ragtrace_evaluator.read.labels import Doubtful, nests_labels, tidied
 from ragtrace_evaluator.read.layouts import GOLDEN
+from ragtrace_evaluator.read.limits import may_be_too_deep
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, parse_object
 from ragtrace_evaluator.read.skim import skimming
@@ -194,7 +195,12 @@ class GoldenSet:
         except (ValueError, RecursionError):
             return False
         index = dict(zip([case.id for case in cases], count(len(self)), strict=False))
-        if len(index) != len(lines) or "" in index or may_be_decomposed(block):
+        if (
+            len(index) != len(lines)
+            or "" in index
+            or may_be_decomposed(block)
+            or (not ids_only and may_be_too_deep(block))
+        ):
             return False
         special = [case for case in cases if case.reference_texts or case.expected_documents or case.metadata]
         if not self.index.keys().isdisjoint(index) or any(nests_labels(c.metadata) or is_rejected(c) for c in special):

@@ -9,6 +9,8 @@ _ROLES = {"navigation", "banner", "contentinfo", "search", "menu", "menubar"}
 _NAMES = {"nav", "navbar", "navigation", "menu", "sidebar", "breadcrumb", "breadcrumbs", "toc", "footer", "headerlink"}
 _HEADINGS = {"h1", "h2", "h3", "h4", "h5", "h6"}
 _BLOCKS = {"p", "div", "section", "article", "main", "ul", "ol", "dl", "table", "pre", "blockquote", "hr", *_HEADINGS}
+_DEEPEST = 512
+"""As in browsers, elements below this depth become siblings."""
 _LINES = {"br", "li", "tr", "dt", "dd", "caption", "figcaption", "summary"}
 
 
@@ -41,6 +43,7 @@ class _Page(HTMLParser):
         hidden |= "display:none" in given.get("style", "").replace(" ", "")
         hidden |= tag in _AROUND_CONTENT and not in_main and all(name != "article" for name, *_ in self._open)
         if tag not in _VOID:
+            del self._open[_DEEPEST:]
             self._open.append((tag, hidden, in_main or tag == "main" or given.get("role") == "main"))
         self._separate(tag)
         if tag in _HEADINGS:

@@ -9,12 +9,12 @@ from dataclasses import dataclass, field
 from typing import BinaryIO, cast
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES
 from ragtrace_evaluator.read.sources import Source
 
 _REVIEW_COLUMNS = {"reviewed", "drafted"}
 """They are no fields of a case, but are read from its metadata."""
 
-MAX_LINE_BYTES = 64 * 2**20
 _SAMPLE_BYTES = 2**20
 # Small enough that a block and the objects made from it stay in the processor's cache.
 _BLOCK_BYTES = 96 * 2**10

@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES, TOO_LONG, check_limits
 from ragtrace_evaluator.read.rows import composed
 from ragtrace_evaluator.read.sources import Source
 
@@ -18,12 +19,24 @@ def parquet_rows(source: Source) -> Iterator[tuple[str, dict[Any, Any]]]:
         try:
             table = parquet.ParquetFile(file)
             names = [name for name in table.schema_arrow.names if not name.startswith("__index_level_")]
+            _check_sizes(table.metadata, source)
             batches = table.iter_batches(512, columns=names, use_threads=False)
             for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), 1):
+                check_limits(row, f"{source}, row {number}")
                 yield f"row {number}", composed({name: _plain(value) for name, value in row.items()})
         except (arrow.ArrowException, OSError, ValueError) as error:
+            if isinstance(error, InputError | MemoryError):
+                raise
             reason = str(error).partition("\n")[0]
             raise InputError(f"{source}: cannot be read as Parquet ({reason}); copy or write the file again") from None
+
+
+def _check_sizes(metadata: Any, source: Source) -> None:
+    """From the footer, before anything is unpacked."""
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            if column.total_uncompressed_size > (MAX_LINE_BYTES + 2**16) * max(group.num_rows, 1):
+                raise InputError(f"{source}: column {column.path_in_schema!r}: {TOO_LONG}")
 
 
 def _plain(value: Any) -> Any:

@@ -3,7 +3,8 @@
 import codecs
 from collections.abc import Iterator
 
-from ragtrace_evaluator.read.lines import MAX_LINE_BYTES, Reading, TooLong, blocks_of, encoding_of, too_long
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES
+from ragtrace_evaluator.read.lines import Reading, TooLong, blocks_of, encoding_of, too_long
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.traces import clean_block, read_block
 from ragtrace_exporters.contract import Trace

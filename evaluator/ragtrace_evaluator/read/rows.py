@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.limits import MAX_DEPTH, MAX_LINE_BYTES, TOO_DEEP, beyond_limits
 from ragtrace_evaluator.read.lines import Reading, blocks
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_exporters.jsontext import dumps
@@ -16,7 +17,6 @@ from ragtrace_exporters.sink import TORN
 
 T = TypeVar("T")
 
-MAX_DEPTH = 100
 _TYPE_WORDS = {
     "str": "text",
     "int": "a whole number",
@@ -73,14 +73,16 @@ def parse_json(data: bytes, place: str) -> Any:
         except msgspec.DecodeError:
             # Python's own `json` writes NaN and lone surrogates. Read those as unknown and as U+FFFD.
             value = msgspec.json.decode(dumps(json.loads(data.decode())))
-        return composed(value) if may_be_decomposed(data) or data.count(b"[") + data.count(b"{") > MAX_DEPTH else value
+        is_large = len(data) > MAX_LINE_BYTES or data.count(b"[") + data.count(b"{") > MAX_DEPTH
+        if not (reason := beyond_limits(value) if is_large else None):
+            return composed(value) if may_be_decomposed(data) else value
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column" if error.lineno > 1 else "column"
         reason = (
             f"broken JSON: {error.msg.lower().removesuffix(' at')} at {where} {error.colno}; mend or remove the record"
         )
     except RecursionError:
-        reason = f"nested more than {MAX_DEPTH} levels deep; flatten the record"
+        reason = TOO_DEEP
     except UnicodeDecodeError:
         reason = "not UTF-8 text; save the file as UTF-8"
     except ValueError:
@@ -88,15 +90,13 @@ def parse_json(data: bytes, place: str) -> Any:
     raise InputError(f"{place}: {reason}")
 
 
-def composed(value: Any, depth: int = 0) -> Any:
+def composed(value: Any) -> Any:
     """With every text in Unicode's composed form, so that ids which look alike are equal."""
     if isinstance(value, str):
         return value if value.isascii() else unicodedata.normalize("NFC", value)
-    if depth > MAX_DEPTH:
-        raise RecursionError
     if isinstance(value, dict):
-        return {composed(key): composed(item, depth + 1) for key, item in value.items()}
-    return [composed(item, depth + 1) for item in value] if isinstance(value, list) else value
+        return {composed(key): composed(item) for key, item in value.items()}
+    return [composed(item) for item in value] if isinstance(value, list) else value
 
 
 def convert(row: object, kind: type[T], place: str) -> T:

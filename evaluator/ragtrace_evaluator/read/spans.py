@@ -7,7 +7,8 @@ from contextlib import closing
 from itertools import groupby
 
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.read.lines import Reading, blocks, head
+from ragtrace_evaluator.read.limits import read_whole
+from ragtrace_evaluator.read.lines import Reading, as_utf8, blocks, head
 from ragtrace_evaluator.read.rows import objects_in, parse_object
 from ragtrace_evaluator.read.sources import Source
 from ragtrace_evaluator.read.text import counted
@@ -66,9 +67,10 @@ def _spans(source: Source, warnings: list[str]) -> Iterator[SpanData]:
     try:
         if not b"".join(start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").split()).startswith(b'{"'):
             with source.unpacked() as file:
-                yield from from_protobuf(file.read()) if start.strip() else ()
+                yield from from_protobuf(read_whole(file, source)) if start.strip() else ()
         elif head(source, reading).partition(b"\n")[0].strip() == b"{":  # one indented document
-            yield from from_json(parse_object(b"".join(block for _, block in blocks(source, reading)), place))
+            with as_utf8(source, reading) as file:
+                yield from from_json(parse_object(read_whole(file, source), place))
         else:
             for first, block in blocks(source, reading):
                 for place, document in objects_in(block, source, first, reading):  # noqa: B007  # names an error

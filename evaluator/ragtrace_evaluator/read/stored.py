@@ -6,6 +6,7 @@ from typing import TypeVar
 import msgspec
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.read.limits import read_whole
 from ragtrace_evaluator.read.sources import Location, Source, expand
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ def read_stored(place: Location | Source, kind: type[T], newest: int, remedy: st
     if others:
         raise InputError(f"{place}: holds more than one {what}; name the file")
     with source.unpacked() as file:
-        content = file.read()
+        content = read_whole(file, source)
     try:
         # A shell on Windows that saves CI's output may add a byte-order mark, or write UTF-16.
         if (encoding := json.detect_encoding(content)) != "utf-8":

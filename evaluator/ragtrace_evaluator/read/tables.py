@@ -3,6 +3,7 @@
 import csv
 import io
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
@@ -13,10 +14,12 @@ from ragtrace_evaluator.read.cells import Cell, CommaCell
 from ragtrace_evaluator.read.columns import Columns, key_of
 from ragtrace_evaluator.read.formats import as_ordinary, format_for
 from ragtrace_evaluator.read.formats.base import File
-from ragtrace_evaluator.read.lines import MAX_LINE_BYTES, Reading, as_utf8, blocks, head
+from ragtrace_evaluator.read.limits import MAX_COLUMNS, MAX_LINE_BYTES, TOO_LONG, read_whole
+from ragtrace_evaluator.read.lines import Reading, as_utf8, blocks, head, too_long
 from ragtrace_evaluator.read.parquet import parquet_rows
 from ragtrace_evaluator.read.rows import composed, numbered_lines, parse_json, parse_object
 from ragtrace_evaluator.read.sources import Source
+from ragtrace_evaluator.read.workbook_size import check_workbook
 
 Rows = Iterator[tuple[str, dict[Any, Any]]]
 """Each with its place in the file, such as "line 3"."""
@@ -77,7 +80,7 @@ def _as_written(source: Source, columns: Columns, reading: Reading) -> Rows:
 
         return _records(composed(read_yaml(source, reading, as_typed=True)), source, columns)
     with as_utf8(source, reading) as file:
-        return _records(parse_json(file.read(), str(source)), source, columns)
+        return _records(parse_json(read_whole(file, source), str(source)), source, columns)
 
 
 def json_lines(block: bytes, source: Source, first: int, reading: Reading) -> Rows:
@@ -125,19 +128,31 @@ def _delimited(source: Source, columns: Columns, reading: Reading) -> Rows:
     delimiter = max(",;\t|", key=recognised)
     kind, line = CommaCell if delimiter == ";" else Cell, 1
     with as_utf8(source, reading) as file:
-        reader = csv.reader(
-            io.TextIOWrapper(file, "utf-8", newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-        )
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+
+        def lines() -> Iterator[str]:
+            while found := text.readline(MAX_LINE_BYTES + 1):
+                if len(found) > MAX_LINE_BYTES:
+                    raise too_long(f"{source}, line {line}")
+                yield found
+
+        reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
 
         def numbered() -> Iterator[tuple[str, list[Any]]]:
             nonlocal line
             for row in reader:
+                if len(row) > MAX_COLUMNS:
+                    raise InputError(
+                        f"{source}, line {line}: has more than {MAX_COLUMNS:,} cells; end each row"
+                    )
                 yield f"line {line}", [_cell(value, kind) for value in row]
                 line = reader.line_num + 1
 
         try:
             yield from _under_header(numbered(), source, columns, reading)
         except csv.Error as error:
+            if "field limit" in str(error):
+                raise InputError(f"{source}, line {line}: {TOO_LONG}, or close its quote") from None
             raise InputError(
                 f'{source}, line {line}: broken CSV ({error}); close each quote, and double those inside: ""'
             ) from None
@@ -150,8 +165,9 @@ def _delimited(source: Source, columns: Columns, reading: Reading) -> Rows:
 def _workbook(source: Source, columns: Columns, reading: Reading) -> Rows:
     calamine = require("python_calamine", "xlsx", f"reading {source}")
     with source.unpacked() as file:
+        check_workbook(content := read_whole(file, source), source)
         try:
-            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.read()))
+            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
             sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
         except calamine.CalamineError as error:
             raise InputError(f"{source}: cannot be read as a workbook: {error}; save it again as .xlsx") from None
@@ -196,7 +212,7 @@ def _under_header(
             f"{source}, {place}: knows none of the columns {shown}; name them, as in --column question=NAME"
         )
     keys = [key_of(name) for name in header if name is not None]
-    if repeated := next((key for key in keys if key and keys.count(key) > 1), None):
+    if repeated := next((key for key, count in Counter(keys).items() if key and count > 1), None):
         raise InputError(f"{source}, {place}: the column {repeated!r} is there twice; rename one")
     for place, row in chain(early[start + 1 :], rows):
         if any(value is not None for value in row[len(header) :]):

@@ -10,6 +10,7 @@ import msgspec
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.read import trec
 from ragtrace_evaluator.read.feedback import is_feedback
+from ragtrace_evaluator.read.limits import check_limits, may_be_too_deep
 from ragtrace_evaluator.read.lines import Reading, blocks, head
 from ragtrace_evaluator.read.results import is_results_row, result_rows
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, numbered_lines, objects_in, parse_object
@@ -96,7 +97,8 @@ def clean_block(block: bytes, skim: bool = False) -> list[Trace] | None:
         return None
     if skim and any(trace.query_id is None or trace.query_id == "" for trace in traces):
         return clean_block(block)  # the question joins them
-    return None if any(map(_fault, traces)) or may_be_decomposed(block) else traces
+    is_doubtful = any(map(_fault, traces)) or may_be_decomposed(block) or (not skim and may_be_too_deep(block))
+    return None if is_doubtful else traces
 
 
 def read_block(block: bytes, source: object, first_line: int, reading: Reading) -> list[Trace]:
@@ -109,6 +111,7 @@ def _accepted(rows: Iterable[tuple[str, object]], reading: Reading) -> Iterator[
     for place, row in rows:
         try:
             trace = convert(row, Trace, place)
+            check_limits([trace.user_context, trace.attributes, trace.error, trace.history], place)
             if fault := _fault(trace):
                 raise InputError(f"{place}: {fault}")
         except InputError as error:

@@ -1,14 +1,15 @@
 """Files that people write by hand: YAML or JSON, checked with pydantic."""
 
 import json
-from itertools import chain
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeVar
 
 import yaml
 from pydantic import BaseModel, ValidationError
 
 from ragtrace_evaluator.errors import InputError, nearest
 from ragtrace_evaluator.read.cells import Cell
+from ragtrace_evaluator.read.limits import MAX_DEPTH, MAX_LINE_BYTES, TOO_DEEP, TOO_LONG, read_whole
 from ragtrace_evaluator.read.lines import Reading, as_utf8
 from ragtrace_evaluator.read.sources import Location, Source, expand
 
@@ -28,17 +29,48 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
-    def get_single_node(self) -> yaml.Node | None:
-        """Aliases can unfold a small file into billions of values, so those are counted before any is built."""
-        root = super().get_single_node()
-        pending, left = [root], _MOST_VALUES
-        while pending:
-            node, left = pending.pop(), left - 1
-            if left < 0 or len(pending) > _MOST_VALUES:
-                raise yaml.MarkedYAMLError(None, None, f"it unfolds to more than {_MOST_VALUES:,} values")
-            if isinstance(node, yaml.CollectionNode):
-                pending += chain.from_iterable(node.value) if isinstance(node, yaml.MappingNode) else node.value
-        return root
+
+class _Size(NamedTuple):
+    values: int
+    text: int
+    depth: int
+
+
+def _check_size(events: Iterable[Any], source: Source, length: int) -> None:
+    """Aliases can unfold a small file into billions of values, so all is measured before anything is built."""
+    anchors: dict[str, _Size] = {}
+    opened: list[tuple[str | None, int, int]] = []
+    deepest, values, text = [0], 0, 0
+    for event in events:
+        fault = None
+        if isinstance(event, yaml.ScalarEvent):
+            values, text = values + 1, text + len(event.value)
+            fault = TOO_LONG if len(event.value) > MAX_LINE_BYTES else None
+            if event.anchor:
+                anchors[event.anchor] = _Size(1, len(event.value), 0)
+        elif isinstance(event, yaml.AliasEvent):
+            size = anchors.get(event.anchor or "", _Size(1, 0, 0))
+            values, text = values + size.values, text + size.text
+            deepest[-1] = max(deepest[-1], size.depth)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values, text))
+            deepest.append(0)
+            values += 1
+            if event.anchor:  # an alias inside it would never end
+                anchors[event.anchor] = _Size(_MOST_VALUES, 0, 0)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            (anchor, values_before, text_before), depth = opened.pop(), deepest.pop() + 1
+            deepest[-1] = max(deepest[-1], depth)
+            if anchor:
+                anchors[anchor] = _Size(values - values_before, text - text_before, depth)
+        if values > _MOST_VALUES:
+            fault = f"it unfolds to more than {_MOST_VALUES:,} values; use fewer aliases, or save it as JSONL"
+        elif text > length + MAX_LINE_BYTES:
+            fault = f"its aliases unfold to more than {MAX_LINE_BYTES >> 20} MB of text; use fewer"
+        elif len(opened) + deepest[-1] > MAX_DEPTH + 1:
+            fault = TOO_DEEP
+        if fault:
+            raise InputError(f"{source}, line {event.start_mark.line + 1}: {fault}")
 
 
 class _AsTyped(_Loader):
@@ -60,12 +92,17 @@ for _kind in ("int", "float", "bool", "timestamp"):
 def read_yaml(location: Source | Location, reading: Reading | None = None, as_typed: bool = False) -> Any:
     source = location if isinstance(location, Source) else expand([location], "file")[0]
     with as_utf8(source, reading or Reading()) as file:
-        content = file.read()
+        content = read_whole(file, source)
+    # JSON is YAML, except that it may be indented with tabs.
+    content = content.replace(b"\t", b" ") if source.suffix == ".json" else content
     try:
-        # JSON is YAML, except that it may be indented with tabs.
-        return yaml.load(
-            content.replace(b"\t", b" ") if source.suffix == ".json" else content, _AsTyped if as_typed else _Loader
-        )
+        try:
+            _check_size(yaml.parse(content, getattr(yaml, "CSafeLoader", _Loader)), source, len(content))
+        except yaml.YAMLError:  # libyaml is much faster, but refuses some of what PyYAML reads
+            _check_size(yaml.parse(content, _Loader), source, len(content))
+        return yaml.load(content, _AsTyped if as_typed else _Loader)
+    except InputError:
+        raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source}{line}: broken YAML: {error.problem}") from None

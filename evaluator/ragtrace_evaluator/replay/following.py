@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 import orjson
 from msgspec import Struct
 
-from ragtrace_evaluator.read.lines import MAX_LINE_BYTES
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES
 from ragtrace_exporters.sink import feedback_beside
 
 _UNPACKERS: dict[bytes, Callable[[BinaryIO], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

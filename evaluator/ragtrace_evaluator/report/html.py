@@ -16,6 +16,7 @@ from ragtrace_evaluator.decide.gate import formatted
 from ragtrace_evaluator.decide.summary import ConfigSummary
 from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.diagnose.stages import STAGES
+from ragtrace_evaluator.errors import public_name
 from ragtrace_evaluator.measure.metric import DECLARED
 from ragtrace_evaluator.measure.operations import LATENCY
 from ragtrace_evaluator.read.text import shortened
@@ -103,6 +104,7 @@ def environment(*more: jinja2.BaseLoader, longest: int = 1_000_000) -> jinja2.En
         lstrip_blocks=True,
         finalize=lambda value: printable(shortened(value, longest)) if type(value) is str else value,
     )
+    made.filters["public_name"] = public_name
     made.filters.update(duration=waterfall.duration, dollars=waterfall.dollars, token_counts=waterfall.token_counts)
     return made
 
