@@ -59,6 +59,13 @@ def test_other_requests_stay(first, change):
     assert (len(list(evaluation.cases())), duplicates(evaluation)) == (2, [])
 
 
+def test_rows_of_a_table_and_odd_values_are_compared_too():
+    Path("t.csv").write_text("trace_id,question,answer,colour\n" + "t1,Q?,A.,red\n" * 2 + "t1,Q?,A.,blue\n")
+    odd = [trace(0, trace_id=2**100), trace(1, span_id=None, user_context={"a": {1: 2, "b": 3}})]
+    for given in ("t.csv", odd * 2):
+        assert evaluate(given, judge="none", formats="json").summary.configs["default"].cases == 2
+
+
 def test_a_baseline_may_be_the_same_traces_and_an_export_has_each_once():
     write_lines("t.jsonl", [trace(n, question="Q?") for n in range(4)])
     assert not duplicates(evaluate("t.jsonl", baseline="t.jsonl", judge="none"))

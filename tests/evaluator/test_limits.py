@@ -35,7 +35,9 @@ def saved(row, suffix):
         inline = ("".join(f'<c t="inlineStr"><is><t>{text}</t></is></c>' for text in line) for line in cells)
         workbook(path, "".join(f"<row>{line}</row>" for line in inline))
     elif suffix == "parquet":
-        pyarrow.parquet.write_table(pyarrow.table({name: [value] for name, value in row.items()}), path, store_schema=False)
+        pyarrow.parquet.write_table(
+            pyarrow.table({name: [value] for name, value in row.items()}), path, store_schema=False
+        )
     else:
         content = json.dumps(row if "jsonl" in suffix else [row]).encode() + b"\n"
         path.write_bytes(gzip.compress(content, 1) if suffix.endswith(".gz") else content)

@@ -12,8 +12,7 @@ from ragtrace_evaluator.read.text import counted
 from ragtrace_exporters.contract import Trace
 
 _RECENT = 2**17
-_encode = msgspec.msgpack.Encoder().encode
-_encode_whole = msgspec.json.Encoder(order="deterministic").encode
+_encode = msgspec.json.Encoder(order="deterministic", enc_hook=str).encode
 
 
 def identities(traces: Iterable[Trace], by_ids: bool = False) -> list[int]:
@@ -22,14 +21,24 @@ def identities(traces: Iterable[Trace], by_ids: bool = False) -> list[int]:
     Ids can repeat, when they are made by hand or from a seeded generator. So a trace that lacks its span or its time is
     a copy only if it is equal in everything, unless `by_ids`.
     """
-    keys = [
-        _encode((t.trace_id, t.span_id, t.timestamp, t.config_id, t.query_id))
-        if by_ids or (t.span_id and t.timestamp)
-        else _encode_whole(t)
+    facts = [
+        (t.trace_id, t.span_id, t.timestamp, t.config_id, t.query_id) if by_ids or (t.span_id and t.timestamp) else t
         for t in traces
         if t.trace_id
     ]
+    try:
+        keys = list(map(_encode, facts))
+    except (TypeError, ValueError):
+        keys = list(map(_encode_any, facts))
     return array("q", b"".join([blake2b(key, digest_size=8).digest() for key in keys])).tolist()
+
+
+def _encode_any(facts: object) -> bytes:
+    """A program may hand over what JSON cannot hold, such as half a surrogate pair."""
+    try:
+        return _encode(facts)
+    except (TypeError, ValueError):
+        return ascii(facts).encode()
 
 
 class Seen:

@@ -67,9 +67,7 @@ def _pdf_pages(content: bytes, source: Source) -> list[str]:
         for number, page in enumerate(pages, 1):
             size = 0 if (drawn := page.get_contents()) is None else len(drawn.get_data())
             if size > _MOST_PAGE_BYTES:
-                raise Unreadable(
-                    f"{source}, page {number}: unpacks to more than {_MOST_PAGE_BYTES >> 20} MB; cut it"
-                )
+                raise Unreadable(f"{source}, page {number}: unpacks to more than {_MOST_PAGE_BYTES >> 20} MB; cut it")
             if (left := left - size) < 0:
                 raise Unreadable(str(unpacks_too_far(source)))
         return [page.extract_text() for page in pages]

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from ragtrace_evaluator.errors import InputError, require
-from ragtrace_evaluator.read.limits import MAX_LINE_BYTES, TOO_LONG, check_limits
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES, TOO_DEEP, TOO_LONG, check_limits
 from ragtrace_evaluator.read.rows import composed
 from ragtrace_evaluator.read.sources import Source
 
@@ -27,6 +27,8 @@ def parquet_rows(source: Source) -> Iterator[tuple[str, dict[Any, Any]]]:
         except (arrow.ArrowException, OSError, ValueError) as error:
             if isinstance(error, InputError | MemoryError):
                 raise
+            if "too deeply nested" in str(error):
+                raise InputError(f"{source}: {TOO_DEEP}") from None
             reason = str(error).partition("\n")[0]
             raise InputError(f"{source}: cannot be read as Parquet ({reason}); copy or write the file again") from None
 

@@ -142,9 +142,7 @@ def _delimited(source: Source, columns: Columns, reading: Reading) -> Rows:
             nonlocal line
             for row in reader:
                 if len(row) > MAX_COLUMNS:
-                    raise InputError(
-                        f"{source}, line {line}: has more than {MAX_COLUMNS:,} cells; end each row"
-                    )
+                    raise InputError(f"{source}, line {line}: has more than {MAX_COLUMNS:,} cells; end each row")
                 yield f"line {line}", [_cell(value, kind) for value in row]
                 line = reader.line_num + 1
 

@@ -3,7 +3,6 @@
 import io
 import re
 import zipfile
-import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,6 +13,7 @@ from ragtrace_evaluator.read.limits import MAX_LINE_BYTES, TOO_LONG, most_unpack
 from ragtrace_evaluator.read.sources import Source
 
 _MOST_BLANKS, _BLANKS_PER_CELL = 5_000_000, 10
+_WITH_CELLS = re.compile(r"(?:sheet|sharedstrings).*\.xml$", re.IGNORECASE)
 _ADDRESS = re.compile(r"\$?([A-Za-z]{1,7})\$?(\d{1,12})")
 
 
@@ -29,7 +29,7 @@ def check_workbook(content: bytes, source: Source) -> None:
             for part in sorted(parts, key=lambda part: "sharedstrings" not in part.filename.lower()):
                 if left < 0:
                     break
-                if not part.filename.lower().endswith(".xml"):
+                if not _WITH_CELLS.search(part.filename):
                     continue
                 sheet = _Part(shared, source)
                 with book.open(part) as file:
@@ -41,7 +41,9 @@ def check_workbook(content: bytes, source: Source) -> None:
                         f"{source}: a sheet reaches to {_letters(sheet.columns)}{sheet.rows}, and is nearly empty; "
                         "delete the stray cells far from the table (Ctrl+End goes there)"
                     )
-    except (zipfile.BadZipFile, zlib.error, expat.ExpatError, EOFError, RuntimeError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file can fail anywhere in the archive or the parser
         raise InputError(f"{source}: cannot be read as a workbook: {error}; save it again as .xlsx") from None
     if left < 0:
         raise unpacks_too_far(source)
