@@ -212,6 +212,6 @@ def test_a_canary_takes_the_gates_confidence(confidence, exit_code):
         for arm, errors in (("v1", 0), ("v2", 68))
         for n in range(600)
     ]
-    Path("gate.json").write_text(json.dumps({"confidence": confidence, "error_rate": 0.092}))
+    Path("gate.json").write_text(json.dumps({"confidence": confidence, "error_rate": 0.081}))
     result = cli("monitor", write_lines("t.jsonl", traces), "--baseline", "v1", "--gate", "gate.json")
     assert result.exit_code == exit_code, result.output

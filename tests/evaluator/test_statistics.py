@@ -36,7 +36,7 @@ def test_descriptions_and_intervals_agree_with_scipy(n):
 
 def test_a_perfect_small_sample_does_not_claim_certainty():
     found = evaluate([{"answer": "Yes."}] * 10).summary.configs["default"].metrics["pass_rate"]
-    assert found.ci95 == pytest.approx(tuple(stats.binomtest(10, 10).proportion_ci(method="wilson")))
+    assert found.ci95 == pytest.approx(tuple(stats.binomtest(10, 10).proportion_ci(method="exact")))
 
 
 @pytest.mark.parametrize("n", [10, 60, 800])

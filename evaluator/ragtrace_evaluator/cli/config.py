@@ -30,6 +30,8 @@ def defaults_for(ctx: click.Context, path: Path) -> dict[str, Any]:
             parameter = own.get(key.replace("-", "_"))
             if key.replace("-", "_") not in known:
                 raise InputError(f"{path}: unknown key {key!r}{nearest(key, [*known, *commands])}")
+            if (ctx.command.name, key) == ("monitor", "golden"):
+                continue  # labels would narrow a canary's pass_rate to the few requests that have them
             if parameter is not None and (parameter.name not in _SCORE_ONLY or ctx.command.name == "score"):
                 chosen[parameter] = value
     section = content.get(ctx.command.name or "")

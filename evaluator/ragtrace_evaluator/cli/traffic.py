@@ -28,12 +28,15 @@ _EXIT_CODES = {"roll_back": 1, "too_little_data": 3}
 @click.option(
     "--reference", metavar="PERIOD", help="For drift: 7d from the start, or FROM..TO.  [default: the first half]"
 )
+@click.option("--since", metavar="TIME", help="Leave out earlier traces: 2026-05-01, or 7d for a week ago.")
+@click.option("--until", metavar="TIME", help="Leave out the traces from this time on.")
 @click.option("--histogram", "histograms", multiple=True, metavar="ATTRIBUTE", help="Count this attribute's values.")
 @click.option("--by", multiple=True, metavar="ATTRIBUTE", help="Split each histogram by this attribute.")
 @click.option("--baseline", "control", metavar="CONFIG", help="The control arm of a canary or an A/B split.")
 @baseline_corpus_option
 @gate_option
-@click.option("--metrics", multiple=True, metavar="A,B", help="More signals.")
+@click.option("--metrics", multiple=True, metavar="A,B", help="More signals. Ranking metrics need --golden.")
+@golden_option
 @click.option("--out", type=OUTPUT, default="ragtrace-monitor", show_default=True, metavar="DIR")
 @case_options
 @calibration_option
@@ -42,6 +45,8 @@ def monitor(
     traces: tuple[str, ...],
     window: str | None,
     reference: str | None,
+    since: str | None,
+    until: str | None,
     histograms: tuple[str, ...],
     by: tuple[str, ...],
     control: str | None,
@@ -59,12 +64,13 @@ def monitor(
       ragtrace monitor traces/ --baseline v1 --gate canary.yaml
     """
     from ragtrace_evaluator.decide.gate import formatted
-    from ragtrace_evaluator.monitor.report import drift_lines, write_monitoring
+    from ragtrace_evaluator.monitor.report import calm_line, drift_lines, write_monitoring
     from ragtrace_evaluator.monitor.run import monitor, signal_metrics
     from ragtrace_evaluator.report.terminal import new_console, text_table
     from ragtrace_evaluator.score.options import Options
 
-    found = monitor(traces, window, reference, histograms, by, control, Options(progress=bar.traces, jobs=0, **options))
+    scoring = Options(progress=bar.traces, jobs=0, **options)
+    found = monitor(traces, window, reference, histograms, by, control, scoring, since, until)
     bar.close()
     write_monitoring(found, Path(out))
     totals = [series.overall for series in found.configs.values()]
@@ -72,7 +78,8 @@ def monitor(
     rows += [(m.name, *(formatted(m, total.metrics[m.name].value) for total in totals)) for m in signal_metrics(found)]
     new_console().print(text_table(("", *found.configs), rows), "")
     lines = [f"{mark.time}: {mark.describe()}" for mark in found.version_changes[:10]]
-    lines += [f"Drift: {line}" for line in drift_lines(found)] or ["No drift found"] * bool(found.reference)
+    lines += [f"Drift: {line}" for line in drift_lines(found)] or [calm_line(found)]
+    lines += [f"Not tested: {line}" for line in found.untested]
     lines += [
         f"{arm.canary}: {f.verdict.replace('_', ' ')}: {f.message}" for arm in found.canaries for f in arm.findings
     ]
@@ -82,7 +89,7 @@ def monitor(
         f"Reports are in {out}",
     ):
         click.echo(one_line(line))
-    warn(found.warnings)
+    warn([text for text in found.warnings if text not in found.untested])
     raise click.exceptions.Exit(_EXIT_CODES.get(found.verdict or "", 0))
 
 

@@ -110,7 +110,7 @@ def estimate_of(metric: Metric, values: Column, unknown: int) -> Estimate:
         return Estimate(None, 0, None, unknown)
     if metric.percentile:
         value, interval = statistics.percentile(values, metric.percentile)
-        return Estimate(value, n, interval, unknown)
+        return Estimate(value, n, statistics.closed(interval), unknown)
     if metric.unit == "count":
         total, (low, high) = float(values.sum()), statistics.mean_interval(values, bool(values.max() <= 1))
         return Estimate(total, n, (min(low * n, total), max(high * n, total)), unknown)
@@ -124,6 +124,8 @@ def _describe(table: Table, metric: Metric) -> MetricSummary:
     if found.n:
         summary.std = float(values.std(ddof=1)) if found.n > 1 else None
         summary.median, summary.min, summary.max = float(np.median(values)), float(values.min()), float(values.max())
+        if metric.percentile and found.ci95 is None:
+            summary.at_least = statistics.percentile(values, metric.percentile)[1][0]
     return summary
 
 

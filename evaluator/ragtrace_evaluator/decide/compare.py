@@ -182,10 +182,9 @@ def paired_delta(metric: Metric, old: Column, new: Column, units: Rows | None) -
     if not n:
         return Delta()
     if metric.percentile:
-        before, (old_low, old_high) = statistics.percentile(old, metric.percentile)
-        after, (new_low, new_high) = statistics.percentile(new, metric.percentile)
-        low = after - before - math.hypot(after - new_low, old_high - before)
-        high = after - before + math.hypot(new_high - after, before - old_low)
+        before, around_old = statistics.percentile(old, metric.percentile)
+        after, around_new = statistics.percentile(new, metric.percentile)
+        low, high = statistics.difference_interval(before, around_old, after, around_new)
         # Does one side lie beyond the pooled percentile more often? Swapping a pair leaves that mark where it is.
         mark, _ = statistics.percentile(np.concatenate([old, new]), metric.percentile)
         beyond = np.greater if max(old.max(), new.max()) > mark else np.greater_equal
@@ -196,7 +195,8 @@ def paired_delta(metric: Metric, old: Column, new: Column, units: Rows | None) -
         low, high = (bound * scale for bound in statistics.mean_interval(differences))
     delta, changed = after - before, int((np.abs(differences) > 1e-12).sum())
     p_value = statistics.paired_p_value(differences)
-    return Delta(before, after, delta, (min(low, delta), max(high, delta)), p_value, 1.0, n, changed)
+    interval = statistics.closed((min(low, delta), max(high, delta)))
+    return Delta(before, after, delta, interval, p_value, 1.0, n, changed)
 
 
 def _judge_significance(families: list[list[tuple[str, Delta]]], metrics: dict[str, Metric]) -> None:

@@ -141,6 +141,7 @@ def _standing(config: ScoredConfig, is_baseline: bool) -> Standing:
 
     # A request that never ran, or broke off, is fast and free.
     broken = sum(table.failed) - summary.missing_traces
+    latency = summary.metrics.get("p95_latency_ms")
     return Standing(
         config=table.config_id,
         is_baseline=is_baseline,
@@ -151,6 +152,7 @@ def _standing(config: ScoredConfig, is_baseline: bool) -> Standing:
         context_chunks=_mean(table, context_size.CHUNKS),
         context_characters=_mean(table, context_size.CHARACTERS),
         prompt_tokens=_mean(table, context_size.PROMPT_TOKENS),
+        latency_range=(latency.at_least, latency.max or 0) if latency and latency.at_least is not None else None,
         caveat=f"has no trace for {counted(summary.missing_traces, 'case')}"
         if summary.missing_traces
         else f"has {counted(broken, 'failed request')}"

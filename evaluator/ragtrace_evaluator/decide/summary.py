@@ -32,6 +32,8 @@ class MetricSummary(Estimate):
     median: float | None = None
     min: float | None = None
     max: float | None = None
+    at_least: float | None = None
+    """The interval's lower end, for a percentile whose cases are too few to give an upper one. `ci95` is then None."""
 
 
 class SliceSummary(Struct):
@@ -247,6 +249,8 @@ class Standing(Struct):
     """Why its quality cannot be set beside the others'."""
     caveat: str | None = None
     """Why it cannot win by being cheaper or faster."""
+    latency_range: tuple[float, float] | None = None
+    """Where the cases are too few for an interval of the p95: from its lower end to the slowest request."""
 
 
 class Ranking(Struct):

@@ -22,8 +22,8 @@ class Price(NamedTuple):
 
     def tells_apart(self, rows: Sequence[Standing]) -> bool:
         """Whether the rows that have it differ in it. No two runs take the same time, so that needs a clear gap."""
-        found = [estimate for row in rows if (estimate := self.of(row)) and estimate.value is not None]
-        spans = [(self.is_noisy and e.ci95) or (e.value or 0, e.value or 0) for e in found]
+        found = [(row, estimate) for row in rows if (estimate := self.of(row)) and estimate.value is not None]
+        spans = [(self.is_noisy and (e.ci95 or row.latency_range)) or (e.value or 0, e.value or 0) for row, e in found]
         margin = 1.1 if self.is_noisy else 1 + 1e-9
         return len(spans) > 1 and max(low for low, _ in spans) > margin * min(high for _, high in spans)
 

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ragtrace_evaluator.measure import bounds
 from ragtrace_evaluator.measure.ranking import Column
 
 Interval = tuple[float, float]
@@ -17,12 +18,15 @@ _SEED = 20260510
 
 
 def mean_interval(values: Column, is_share: bool = False) -> Interval:
-    """A 95% percentile bootstrap interval of the mean, or its closed form for a large sample."""
+    """A 95% interval: exact for a rate, else a percentile bootstrap of the mean, or its closed form if n is large."""
     n, mean = len(values), float(values.mean())
-    # A bootstrap of ten passes out of ten would claim certainty.
-    is_constant = 0 <= mean <= 1 and values.min() == values.max()
-    if is_share and (is_constant or (n >= CLOSED_FORM_FROM and ((values == 0) | (values == 1)).all())):
-        return wilson(mean, n)
+    if is_share and ((values == 0) | (values == 1)).all():
+        hits = int(values.sum())
+        return bounds.lowest_share(hits, n, 0.95), 1 - bounds.lowest_share(n - hits, n, 0.95)
+    if is_share and 0 <= mean <= 1 and values.min() == values.max():
+        # A bootstrap of equal values would claim certainty, though other values may just not have come up yet.
+        seen = bounds.lowest_share(n, n, 0.95)
+        return mean * seen, 1 - (1 - mean) * seen
     if n >= CLOSED_FORM_FROM:
         half = Z * float(values.std(ddof=1)) / math.sqrt(n)
         low, high = mean - half, mean + half
@@ -33,10 +37,13 @@ def mean_interval(values: Column, is_share: bool = False) -> Interval:
     return (max(low, 0.0), min(high, 1.0)) if is_share and 0 <= mean <= 1 else (low, high)
 
 
-def wilson(share: float, n: int) -> Interval:
-    centre, half = share + Z**2 / (2 * n), Z * math.sqrt(share * (1 - share) / n + Z**2 / (4 * n**2))
-    scale = 1 + Z**2 / n
-    return min(max((centre - half) / scale, 0.0), share), max(min((centre + half) / scale, 1.0), share)
+def cautious_mean_interval(values: Column, is_share: bool, confidence: float) -> Interval:
+    """Holds on few and on skewed values too. With no known limit, an unseen case lies twice as far out as any seen."""
+    mean, least, most = float(values.mean()), float(values.min()), float(values.max())
+    floor = 0.0 if least >= 0 else 2 * least - mean
+    ceiling = 1.0 if is_share and most <= 1 else 2 * most - mean
+    z, n = bounds.z_score(confidence), len(values)
+    return bounds.lowest_mean(values, floor, z, n), 0.0 - bounds.lowest_mean(-values, -ceiling, z, n)
 
 
 @lru_cache(maxsize=16)
@@ -46,20 +53,25 @@ def _resample_counts(n: int) -> np.typing.NDArray[np.uint8]:
     return np.bincount(draws.ravel(), minlength=_RESAMPLES * n).reshape(_RESAMPLES, n).astype(np.uint8)
 
 
-def percentile(values: Column, p: float) -> tuple[float, Interval]:
-    """The nearest-rank percentile and its bootstrap interval."""
+def percentile(values: Column, p: float, confidence: float = 0.95) -> tuple[float, Interval]:
+    """The nearest-rank percentile of durations, and its exact interval. Too few values leave it open: 0, or inf."""
     n = len(values)
-    rank = max(math.ceil(p * n / 100), 1)
-    places = [rank - 1, *_resampled_places(n, rank)]
-    value, low, high = np.partition(values, places)[places].tolist()
-    return value, (min(low, value), max(high, value))
+    place = max(math.ceil(p * n / 100), 1) - 1
+    value = float(np.partition(values, place)[place])
+    low = bounds.lowest_percentile(values, p, confidence, n)
+    high = -bounds.lowest_percentile(-values, 100 - p, confidence, n)
+    return value, (min(low if math.isfinite(low) else 0.0, value), max(high, value))
 
 
-@lru_cache(maxsize=256)
-def _resampled_places(n: int, rank: int) -> tuple[int, int]:
-    # The rank-th of n resampled values lies at a Beta(rank, n - rank + 1) quantile, so nothing need be resampled.
-    drawn = np.sort(np.random.default_rng(_SEED).beta(rank, n - rank + 1, _RESAMPLES))
-    return min(int(drawn[_RESAMPLES // 40] * n), n - 1), min(int(drawn[-_RESAMPLES // 40 - 1] * n), n - 1)
+def difference_interval(old: float, around_old: Interval, new: float, around_new: Interval) -> Interval:
+    """Of new minus old, by Newcombe's way of joining two intervals, which holds for rates near 0 too."""
+    below = math.hypot(new - around_new[0], around_old[1] - old)
+    return new - old - below, new - old + math.hypot(around_new[1] - new, old - around_old[0])
+
+
+def closed(interval: Interval) -> Interval | None:
+    """As `ci95` is stored: two numbers, or nothing."""
+    return interval if all(map(math.isfinite, interval)) else None
 
 
 def paired_p_value(differences: Column) -> float:

@@ -7,15 +7,18 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from ragtrace_evaluator.decide.aggregate import estimate
+from ragtrace_evaluator.decide.aggregate import estimate, measured
 from ragtrace_evaluator.decide.fairness import control_objection
 from ragtrace_evaluator.decide.gate import formatted, unruled_leaks
 from ragtrace_evaluator.decide.rules import EVERY, Gate, Rule
 from ragtrace_evaluator.decide.summary import Estimate
 from ragtrace_evaluator.decide.table import Rows, Table
-from ragtrace_evaluator.measure.bounds import z_score
+from ragtrace_evaluator.measure import statistics
+from ragtrace_evaluator.measure.bounds import polled_confidence
 from ragtrace_evaluator.measure.metric import DECLARED, Metric
-from ragtrace_evaluator.measure.statistics import Z
+from ragtrace_evaluator.measure.ranking import Column
+from ragtrace_evaluator.measure.statistics import Interval
+from ragtrace_evaluator.monitor.windows import without_strays
 from ragtrace_evaluator.score.scorer import TIME
 
 Verdict = Literal["continue", "too_little_data", "roll_back"]
@@ -26,8 +29,8 @@ _FEWEST = 30
 class Difference(Struct):
     control: float
     canary: float
-    ci95: tuple[float, float]
-    """Of canary minus control."""
+    ci95: tuple[float, float] | None
+    """Of canary minus control, for one look. None where the requests are too few to bound a percentile."""
 
 
 class Finding(Struct):
@@ -56,7 +59,9 @@ def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metri
     findings = [
         found
         for rule in gate.rules
-        for found in _check(rule, "", estimate(control, rule.metric, beside), estimate(canary, rule.metric))
+        for found in check_rule(
+            rule, "", measured(control, rule.metric, beside)[0], *measured(canary, rule.metric, None)
+        )
     ]
     for group in gate.slices:
         every = group.values == (EVERY,)
@@ -65,7 +70,8 @@ def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metri
             old = np.intersect1d(old, beside)
             for rule in () if every and len(new) < max(group.min_cases, _FEWEST) else group.rules:
                 where = f" on {group.dimension}={'|'.join(values)}"
-                findings += _check(rule, where, estimate(control, rule.metric, old), estimate(canary, rule.metric, new))
+                before = measured(control, rule.metric, old)[0]
+                findings += check_rule(rule, where, before, *measured(canary, rule.metric, new))
     for rule in (*gate.rules, *(rule for group in gate.slices for rule in group.rules)):
         if rule.max_regression is not None and (why := control_objection(control, rule.metric)):
             findings.append(Finding("too_little_data", rule.critical, f"{rule.metric.name} is not comparable: {why}"))
@@ -84,61 +90,67 @@ def judge_arm(control: Table, canary: Table, gate: Gate, metrics: Sequence[Metri
 def _beside(control: Table, canary: Table) -> Rows:
     """The control's requests from the period in which the canary ran, so that both met the same load."""
     period, times = canary.column(TIME), control.column(TIME)
-    period = period[np.isfinite(period)]
+    period = without_strays(period)
     return np.flatnonzero((times >= period.min(initial=math.inf)) & (times <= period.max(initial=-math.inf)))
 
 
 def _difference(old: Estimate, new: Estimate) -> Difference | None:
-    """Newcombe's way of joining two intervals, which holds for rates near 0 too."""
-    if old.value is None or new.value is None or old.ci95 is None or new.ci95 is None:
+    if old.value is None or new.value is None:
         return None
-    delta = new.value - old.value
-    low = delta - math.hypot(new.value - new.ci95[0], old.ci95[1] - old.value)
-    return Difference(old.value, new.value, (low, delta + math.hypot(new.ci95[1] - new.value, old.value - old.ci95[0])))
+    interval = old.ci95 and new.ci95 and statistics.difference_interval(old.value, old.ci95, new.value, new.ci95)
+    return Difference(old.value, new.value, interval)
 
 
-def _check(rule: Rule, where: str, old: Estimate, new: Estimate) -> Iterator[Finding]:
-    """A rule holds or fails only when the whole interval lies on one side of it."""
-    metric = rule.metric
+def check_rule(rule: Rule, where: str, old: Column, new: Column, unknown: int = 0) -> Iterator[Finding]:
+    """A rule holds or fails only when the whole interval lies on one side of it, however often it is checked."""
+    metric, confidence = rule.metric, rule.confidence or 0.95
     subject, floor = metric.name + where, metric.min_coverage if rule.min_coverage is None else rule.min_coverage
+    coverage = len(new) / max(len(new) + unknown, 1)
 
     def finding(broken: bool, holds: bool, message: str, n: int) -> Finding:
         enough = n >= _FEWEST
-        # A count is exact. Anything else, from a handful of requests, has an interval that cannot be trusted.
-        broken = broken and (enough or metric.unit == "count")
-        verdict: Verdict = (
-            "roll_back" if broken else "continue" if holds and enough and new.coverage >= floor else "too_little_data"
-        )
+        # A count is exact. A handful of requests may all come from one burst, whatever their interval says.
+        if broken and (enough or metric.unit == "count"):
+            return Finding("roll_back", rule.critical, message)
+        if coverage < floor:
+            message += f"; only {coverage:.0%} of the requests could be measured"
+        verdict: Verdict = "continue" if holds and enough and coverage >= floor else "too_little_data"
         return Finding(verdict, rule.critical, message)
 
-    old, new = _at(rule.confidence, old), _at(rule.confidence, new)
-    if new.value is None or new.ci95 is None:
+    if not len(new):
         yield Finding("too_little_data", rule.critical, f"{subject} could not be measured")
         return
     for bound, sign, word in ((rule.min, -1, "at least"), (rule.max, 1, "at most")):
         if bound is not None:
+            value, interval = _bounded(metric, new, polled_confidence(confidence, len(new)), len(new))
             exact = metric.unit == "count" or (metric.unit == "share" and bound in (0, 1))
-            excess = [sign * (value - bound) for value in ((new.value,) if exact else new.ci95)]
-            measured = f"{subject} is {formatted(metric, new.value)}{_range(metric, new.ci95)} over {new.n:,} requests"
-            message = f"{measured}, and must be {word} {formatted(metric, bound)}"
-            yield finding(min(excess) > 0, max(excess) <= 0, message, new.n)
+            excess = [sign * (end - bound) for end in ((value,) if exact else interval)]
+            found = f"{subject} is {formatted(metric, value)}{_range(metric, interval)} over {len(new):,} requests"
+            message = f"{found}, and must be {word} {formatted(metric, bound)}"
+            yield finding(min(excess) > 0, max(excess) <= 0, message, len(new))
     if rule.max_regression is not None:
-        if (found := _difference(old, new)) is None:
+        if not (n := min(len(old), len(new))):
             yield Finding("too_little_data", rule.critical, f"{subject} could not be measured for the control")
             return
-        losses = [-bound if metric.direction == "higher" else bound for bound in found.ci95]
-        moved = f"{subject} moved from {formatted(metric, found.control)} to {formatted(metric, found.canary)}"
-        message = f"{moved}, by{_range(metric, found.ci95)}; {formatted(metric, rule.max_regression)} worse is allowed"
-        yield finding(min(losses) > rule.max_regression, max(losses) <= rule.max_regression, message, min(old.n, new.n))
+        before, after = (_bounded(metric, side, polled_confidence(confidence, n), len(new)) for side in (old, new))
+        interval = statistics.difference_interval(*before, *after)
+        losses = [-end if metric.direction == "higher" else end for end in interval]
+        moved = f"{subject} moved from {formatted(metric, before[0])} to {formatted(metric, after[0])}"
+        message = f"{moved}, by{_range(metric, interval)}; {formatted(metric, rule.max_regression)} worse is allowed"
+        yield finding(min(losses) > rule.max_regression, max(losses) <= rule.max_regression, message, n)
 
 
-def _at(confidence: float | None, found: Estimate) -> Estimate:
-    """Stretch the 95% interval to a rule's own confidence."""
-    if confidence is None or confidence == 0.95 or found.value is None or found.ci95 is None:
-        return found
-    low, high = (found.value + (end - found.value) * z_score(confidence) / Z for end in found.ci95)
-    return Estimate(found.value, found.n, (low, high), found.unknown)
+def _bounded(metric: Metric, values: Column, confidence: float, requests: int) -> tuple[float, Interval]:
+    """The figure and its interval. Arms differ in size, so a count is scaled to the canary's `requests`."""
+    if metric.percentile:
+        return statistics.percentile(values, metric.percentile, confidence)
+    scale = requests if metric.unit == "count" else 1
+    low, high = statistics.cautious_mean_interval(values, metric.unit in ("share", "count"), confidence)
+    return float(values.sum()) * scale / len(values), (low * scale, high * scale)
 
 
-def _range(metric: Metric, interval: tuple[float, float]) -> str:
-    return f" ({formatted(metric, interval[0])} to {formatted(metric, interval[1])})"
+def _range(metric: Metric, interval: Interval) -> str:
+    low, high = (formatted(metric, end) if math.isfinite(end) else None for end in interval)
+    if low and high:
+        return f" ({low} to {high})"
+    return f" ({low} or more)" if low else f" ({high} or less)" if high else " an amount that has no bounds yet"

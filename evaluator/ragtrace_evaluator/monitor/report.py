@@ -9,6 +9,7 @@ from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.monitor.run import Histogram, Monitoring, signal_metrics
 from ragtrace_evaluator.read.stored import stored_text
+from ragtrace_evaluator.read.text import counted
 from ragtrace_evaluator.read.times import iso, seconds_of
 from ragtrace_evaluator.report.files import replacing
 from ragtrace_evaluator.report.html import render
@@ -19,23 +20,33 @@ _REQUESTS = Metric("requests", "Requests per window.", "", "operations", unit="c
 
 def write_monitoring(found: Monitoring, out: Path) -> None:
     charts = [_chart(found, metric) for metric in (_REQUESTS, *signal_metrics(found))]
-    page = render("monitor.html", None, found=found, charts=charts, drift=drift_lines(found), values_of=_values_of)
+    drift, calm = drift_lines(found), calm_line(found)
+    page = render("monitor.html", None, found=found, charts=charts, drift=drift, calm=calm, values_of=_values_of)
     with replacing(out / "monitor.json") as data, replacing(out / "monitor.html") as html:
         data.write(stored_text(found))
         html.write(page)
 
 
+def calm_line(found: Monitoring) -> str:
+    """What may be said when nothing drifted."""
+    if found.reference is None:
+        return "Too short to test for drift"
+    return "Drift cannot be ruled out" if found.untested else "No drift found"
+
+
 def drift_lines(found: Monitoring) -> list[str]:
-    """One line per signal that drifted."""
+    """One line per signal that drifted, with its largest change."""
     lines = []
-    for signal, count in Counter(drift.signal for drift in found.drift).items():
+    for signal in dict.fromkeys(drift.signal for drift in found.drift):
         drifts, metric = [drift for drift in found.drift if drift.signal == signal], catalog.find(signal)
+        largest = max(drifts, key=lambda drift: abs(drift.value - drift.reference))
         before, after = (
-            formatted(metric, value) if metric else f"{value:.1%}" for value in (drifts[-1].reference, drifts[-1].value)
+            formatted(metric, value) if metric and metric.unit != "count" else f"{value:.1%}"
+            for value in (largest.reference, largest.value)
         )
-        lines.append(
-            f"{signal} went from {before} to {after}, in {count} window{'s' * (count > 1)} from {drifts[0].window}"
-        )
+        seconds = sum((seconds_of(drift.until) or 0) - (seconds_of(drift.window) or 0) for drift in drifts)
+        windows = counted(max(round(seconds / found.window_seconds), 1), "window")
+        lines.append(f"{signal} went from {before} to {after}, in {windows} from {drifts[0].window}")
     return lines
 
 
@@ -69,8 +80,8 @@ def _chart(found: Monitoring, metric: Metric) -> dict[str, Any]:
         "ticks": [(y(top * share), formatted(metric, top * share)) for share in (0, 0.5, 1)],
         "span": [iso(moment)[5:-1].replace("T", " ") for moment in (first, last)],
         "reference": found.reference and [x(moment) for moment in found.reference],
-        "marks": [(x(mark.time), mark.describe()) for mark in found.version_changes],
-        "drift": [(x(d.window), x(d.window, found.window_seconds)) for d in found.drift if d.signal == metric.name],
+        "marks": [(x(mark.time), mark.describe()) for mark in found.version_changes if _LEFT <= x(mark.time) <= _RIGHT],
+        "drift": [(x(d.window), x(d.until)) for d in found.drift if d.signal == metric.name],
     }
 
 

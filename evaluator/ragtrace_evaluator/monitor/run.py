@@ -1,7 +1,7 @@
 """Production traces by time window and config."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -12,17 +12,25 @@ from ragtrace_evaluator.decide.aggregate import estimate
 from ragtrace_evaluator.decide.summary import Estimate, Run
 from ragtrace_evaluator.decide.table import Rows, Table
 from ragtrace_evaluator.errors import InputError, nearest
+from ragtrace_evaluator.index.tables import score_new
 from ragtrace_evaluator.measure import catalog
 from ragtrace_evaluator.measure.metric import Metric
-from ragtrace_evaluator.measure.ranking import Column
 from ragtrace_evaluator.monitor.canary import Canary, Verdict, judge_arm, worst
 from ragtrace_evaluator.monitor.drift import Drift, find_drift
+from ragtrace_evaluator.monitor.windows import (
+    period_of,
+    reference_of,
+    silences,
+    unplaced,
+    width_of,
+    windows_of,
+    without_strays,
+)
 from ragtrace_evaluator.read.inputs import Traces
-from ragtrace_evaluator.read.times import duration, iso, seconds_of
+from ragtrace_evaluator.read.times import iso
 from ragtrace_evaluator.score.job import prepare
 from ragtrace_evaluator.score.options import Options, comma_list
 from ragtrace_evaluator.score.scorer import TIME
-from ragtrace_evaluator.score.shards import score
 
 MONITOR_VERSION = 1
 SIGNALS = (
@@ -36,8 +44,6 @@ SIGNALS = (
     "hallucination_rate",
     "faithfulness",
 )
-_WINDOWS_S = (1, 10, 60, 300, 900, 3600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400)
-_MOST_WINDOWS = 2000
 _MOST_VALUES = 30
 _NONE = "(none)"
 
@@ -85,6 +91,8 @@ class Monitoring(Struct):
     canaries: list[Canary]
     warnings: list[str]
     run: Run
+    untested: list[str] = []
+    """Where drift could have gone unseen, and why."""
 
 
 def monitor(
@@ -95,38 +103,32 @@ def monitor(
     by: Sequence[str],
     control: str | None,
     options: Options,
+    since: str | None = None,
+    until: str | None = None,
 ) -> Monitoring:
     if (control is None) != (options.gate is None):
         raise InputError("a canary needs both --baseline, the control's config id, and --gate")
-    signals = [*SIGNALS, *comma_list(options.metrics)]
-    job = prepare(
-        traces,
-        replace(options, metrics=signals, slice_by=[*histograms, *by], formats="json"),
-        keep_times=True,
-        control=control,
-    )
-    tables, warnings = score(job.plan, job.traces, job.reading, job.workers), list[str]()
-    metrics = [metric for metric in job.plan.metrics if metric.name in SIGNALS or metric.unit != "count"]
+    asked, period = comma_list(options.metrics), period_of(since, until)
+    options = replace(options, metrics=[*SIGNALS, *asked], slice_by=[*histograms, *by], formats="json")
+    job = prepare(traces, options, keep_times=True, control=control)
+    tables, warnings = score_new(job._replace(plan=replace(job.plan, period=period)), options), list[str]()
+    wanted = {metric.name for metric in catalog.select(options.metrics, None)}
+    metrics = [metric for metric in job.plan.metrics if metric.name in wanted or metric.unit != "count"]
     everything = Table("all")
     for table in tables.values():
         everything.join(table)
     times = everything.column(TIME)
-    if not np.isfinite(times).any():
+    if not len(placed := without_strays(times)):
         raise InputError(f"{job.traces.name}: no trace has a timestamp; write it in ISO 8601 or as Unix time")
-    if undated := int(np.isnan(times).sum()):
-        warnings.append(f"{undated:,} traces have no readable timestamp, and are in no window")
-    width = _width(window, float(np.nanmax(times) - np.nanmin(times)))
-    windows = _windows(times, width)
-    earlier = _reference(reference, list(windows))
-    later = {start: rows for start, rows in windows.items() if earlier and start > earlier[-1]}
-    dimensions = dict.fromkeys([*histograms, *by, "intent"])
+    width = width_of(window, placed)
+    windows = windows_of(times, width, placed[0], placed[-1])
+    earlier = reference_of(reference, list(windows))
+    found = find_drift(everything, metrics, dict.fromkeys([*histograms, *by, "intent"]), windows, width, earlier)
+    left_out = [*unplaced(times, placed), *_unmeasured(asked, metrics, everything)]
+    untested = [*found.untested, *silences(placed, width, period[1] if period else np.inf), *left_out]
     for name in (*histograms, *by):
         if name not in everything.slices:
             warnings.append(f"no trace has the attribute {name!r}")
-
-    def summed(table: Table, start: float, rows: Rows | None) -> Window:
-        found = {metric.name: estimate(table, metric, rows) for metric in metrics}
-        return Window(iso(start), table.size if rows is None else len(rows), found)
 
     canaries = []
     if control is not None and job.gate is not None:
@@ -143,18 +145,19 @@ def monitor(
         width,
         {
             name: Series(
-                summed(table, next(iter(windows)), None),
-                [summed(table, *pair) for pair in _windows(table.column(TIME), width).items()],
+                Window(iso(next(iter(windows))), table.size, {m.name: estimate(table, m) for m in metrics}),
+                _windows(table, metrics, windows_of(table.column(TIME), width, placed[0], placed[-1])),
             )
             for name, table in tables.items()
         },
         (iso(earlier[0]), iso(earlier[-1] + width)) if earlier else None,
-        find_drift(everything, metrics, dimensions, [windows[start] for start in earlier], later),
+        found.drift,
         _version_changes(tables),
         [_histogram(everything, name, other or None) for name in histograms for other in by or [""]],
         canaries,
-        [*job.reading.all_warnings(), *warnings],
+        [*job.reading.all_warnings(), *left_out, *found.warnings, *warnings],
         job.run.result(),
+        untested,
     )
 
 
@@ -166,38 +169,25 @@ def signal_metrics(monitoring: Monitoring) -> list[Metric]:
     return [catalog.resolve(name, "monitor") for name in dict.fromkeys(measured)]
 
 
-def _width(window: str | None, span: float) -> float:
-    width = (
-        duration(window, "--window")
-        if window
-        else next((size for size in _WINDOWS_S if span / size <= 60), _WINDOWS_S[-1])
-    )
-    if span / width > _MOST_WINDOWS:
-        raise InputError(f"--window {window}: gives more than {_MOST_WINDOWS} windows; choose a longer one")
-    return width
+def _windows(table: Table, metrics: Sequence[Metric], windows: Mapping[float, Rows]) -> list[Window]:
+    found = {start: Window(iso(start), len(rows), {}) for start, rows in windows.items()}
+    for metric in metrics:
+        known = np.isfinite(table.column(metric.column))
+        # Windows of one size share their resampling, so they are taken together.
+        for _, start in sorted((np.count_nonzero(known[rows]), start) for start, rows in windows.items()):
+            found[start].metrics[metric.name] = estimate(table, metric, windows[start])
+    return list(found.values())
 
 
-def _windows(times: Column, width: float) -> dict[float, Rows]:
-    dated = np.flatnonzero(np.isfinite(times))
-    dated = dated[np.argsort(times[dated], kind="stable")]
-    starts, first = np.unique(times[dated] // width * width, return_index=True)
-    return dict(zip(starts.tolist(), np.split(dated, first[1:]), strict=False))
-
-
-def _reference(text: str | None, starts: list[float]) -> list[float]:
-    """The windows of the reference period: a duration from the start, `FROM..TO`, or by default the first half."""
-    if text is None:
-        return starts[: len(starts) // 2]
-    bounds = (
-        list(map(seconds_of, text.split("..")))
-        if ".." in text
-        else [starts[0], starts[0] + duration(text, "--reference")]
-    )
-    if len(bounds) != 2 or bounds[0] is None or bounds[1] is None:
-        raise InputError(f"--reference {text}: write a duration such as 7d, or 2026-05-01..2026-05-08")
-    if not (chosen := [start for start in starts if bounds[0] <= start < bounds[1]]):
-        raise InputError(f"--reference {text}: no trace lies in this period; the first is from {iso(starts[0])}")
-    return chosen
+def _unmeasured(names: Iterable[str], metrics: Sequence[Metric], table: Table) -> Iterator[str]:
+    """Of the metrics and groups that were asked for."""
+    measured = {metric.name for metric in metrics if np.isfinite(table.column(metric.column)).any()}
+    for name in names:
+        chosen = catalog.select([name], None)
+        if measured.isdisjoint(metric.name for metric in chosen):
+            needs = f"; it needs {chosen[0].inputs}" if chosen and chosen[0].inputs else ""
+            labels = ", from --golden" if chosen and chosen[0].layer == "ranking" else ""
+            yield f"--metrics {name}: no request has a value for it{needs}{labels}"
 
 
 def _version_changes(tables: Mapping[str, Table]) -> list[VersionMark]:

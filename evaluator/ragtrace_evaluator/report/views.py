@@ -56,6 +56,8 @@ class MetricRow(NamedTuple):
 
     @property
     def interval(self) -> str:
+        if self.found.at_least:
+            return f"{formatted(self.metric, self.found.at_least)} or more"
         return "" if self.metric.unit == "count" else interval(self.metric, self.found.ci95, self.found.n)
 
     @property

@@ -61,6 +61,8 @@ class Plan:
     all_baseline: bool = False
     sufficiency: Sufficiency | None = None
     may_skim: bool = True
+    period: tuple[float, float] | None = None
+    """Only the traces from one moment up to the other are scored."""
 
     @property
     def checks_texts(self) -> bool:
@@ -114,6 +116,8 @@ class Scorer:
 
     def add(self, traces: list[Trace]) -> None:
         golden, skims = self._plan.golden, self._skims
+        if period := self._plan.period:
+            traces = [t for t in traces if (at := seconds_of(t.timestamp)) is not None and period[0] <= at < period[1]]
         if rated := self._plan.feedback:
             for trace in traces:
                 trace.feedback = rated.get(str(trace.trace_id), trace.feedback)
@@ -147,7 +151,7 @@ class Scorer:
             joiner = self._joiner_of(table.config_id)
             if joiner is self._baseline_joiner and self._plan.baseline_corpus is not None:
                 table.tallies[OWN_CORPUS] = 1
-            if golden is not None:
+            if golden is not None and not self._plan.keep_times:  # live traffic need not ask every case
                 seen = np.zeros(len(golden) + 1, dtype=bool)
                 seen[np.array(table.case)] = True
                 absent = np.flatnonzero(~seen[:-1]).tolist()

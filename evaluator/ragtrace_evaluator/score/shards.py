@@ -58,8 +58,13 @@ def score(plan: Plan, traces: TraceInput, reading: Reading, workers: Workers) ->
     reading.paths |= told.paths
     reading.warnings += copies.warnings(traces.name)
     if not scorer.tables:
-        raise traces.nothing()
+        raise nothing(plan, traces)
     return scorer.finish()
+
+
+def nothing(plan: Plan, traces: TraceInput) -> InputError:
+    outside = InputError(f"{traces.name}: no trace has a timestamp in this period; check --since and --until")
+    return outside if plan.period else traces.nothing()
 
 
 def _score_all(plan: Plan, traces: TraceInput, reading: Reading, copies: Copies, workers: Workers) -> Scorer:
@@ -68,19 +73,16 @@ def _score_all(plan: Plan, traces: TraceInput, reading: Reading, copies: Copies,
     if not plan.can_be_shared or not sizes or (jobs == 1 and workers.scheduler is None):
         with _rare_collections():
             for shard in _split(traces, sizes, 1, reading) if sizes else [Shard(traces)]:
-                for batch in _batches(plan, shard, reading):
+                for batch in batches_of(plan, shard, reading):
                     scorer.add(copies.without(batch))
                     if workers.progress is not None:
                         workers.progress(len(batch))
     else:
         shards = list(_split(traces, sizes, jobs, reading))
-        options = reading.fresh()
-        address = workers.scheduler
-        parts = _on_cluster(plan, shards, options, address) if address else _in_processes(plan, shards, options, jobs)
-        for part, shard in zip(parts, shards, strict=True):
+        for part, shard in zip(score_shards(plan, shards, reading, workers, sum(sizes)), shards, strict=True):
             if not copies.absorb(part.copies):
                 # A worker cannot know what earlier shards held, so one that repeats them is scored again here.
-                part = score_shard(plan, shard, options, copies)
+                part = score_shard(plan, shard, reading, copies)
             reading.absorb(part.reading)
             scorer.merge(part.tables.values())
             if workers.progress is not None:
@@ -88,15 +90,25 @@ def _score_all(plan: Plan, traces: TraceInput, reading: Reading, copies: Copies,
     return scorer
 
 
+def score_shards(plan: Plan, shards: list[Shard], reading: Reading, workers: Workers, size: int) -> Iterable[Scores]:
+    """The scores of each, in order. They are `size` bytes together."""
+    options, jobs = reading.fresh(), _jobs(workers.jobs, size)
+    if not shards or not plan.can_be_shared or (jobs == 1 and workers.scheduler is None):
+        return (score_shard(plan, shard, options) for shard in shards)
+    if workers.scheduler:
+        return _on_cluster(plan, shards, options, workers.scheduler)
+    return _in_processes(plan, shards, options, jobs)
+
+
 def score_shard(plan: Plan, shard: Shard, options: Reading, copies: Copies | None = None) -> Scores:
     scorer, reading, copies = Scorer(plan), options.fresh(), copies or Copies(by_ids=plan.skims)
     with _rare_collections():
-        for batch in _batches(plan, shard, reading):
+        for batch in batches_of(plan, shard, reading):
             scorer.add(copies.without(batch))
     return Scores(scorer.flushed(), reading, copies)
 
 
-def _batches(plan: Plan, shard: Shard, reading: Reading) -> Iterator[list[Trace]]:
+def batches_of(plan: Plan, shard: Shard, reading: Reading) -> Iterator[list[Trace]]:
     if shard.span is None:
         return shard.traces.batches(reading)
     return read_range(shard.traces.files[0][0], *shard.span, reading, plan.skims)
@@ -129,6 +141,11 @@ def _jobs(asked: int | None, size: int) -> int:
 
 def _split(traces: TraceInput, sizes: list[int], jobs: int, reading: Reading) -> Iterator[Shard]:
     step = min(max(sum(sizes) // (16 * jobs) + 1, _SHARD_BYTES[0]), _SHARD_BYTES[1])
+    return split_every(step, traces, sizes, reading)
+
+
+def split_every(step: int, traces: TraceInput, sizes: list[int], reading: Reading) -> Iterator[Shard]:
+    """Plain files are cut every `step` bytes."""
     for (source, kind), size in zip(traces.files, sizes, strict=True):
         one = TraceInput(str(source), [(source, kind)])
         if kind == "lines" and size > step and can_split(source, reading):
