@@ -13,7 +13,7 @@ from support import cli, write_lines
 def requests(n, errors=0, config="v2"):
     return [
         {"config_id": config, "timestamp": 1.78e9 + k, "status": "error" if k < errors else "ok"}
-        | {"latency_ms": {"end_to_end": k + 1}}
+        | {"query_id": f"q{k}", "latency_ms": {"end_to_end": k + 1}}
         for k in range(n)
     ]
 

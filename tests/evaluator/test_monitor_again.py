@@ -23,7 +23,7 @@ def trace(n):
         "query_id": f"q{n % 40}",
         "config_id": f"v{n % 2}",
         "timestamp": START + 60 * n,
-        "question": "How much leave?",
+        "question": f"q{n % 40}",
         "answer": f"Staff get {24 + (n % 7 == 0)} days of leave." if n % 11 else "Ask HR instead.",
         "retrieved_chunks": ["a", "b"],
         "context_chunks": [{"chunk_id": "a", "text": "Staff get 24 days of leave."}],
