@@ -36,7 +36,7 @@ def test_a_percentile_has_the_interval_of_order_statistics_or_an_open_end(p, n):
 def test_reports_show_an_open_end():
     write_lines("t.jsonl", requests(30) + requests(30, config="v1"))
     assert cli("score", "t.jsonl", "--baseline", "v1", "--out", "o").exit_code == 0
-    assert "29 ms or more" in Path("o/report.html").read_text(encoding="utf-8")
+    assert "28 ms or more" in Path("o/report.html").read_text(encoding="utf-8")
 
 
 def canary(traces, gate):

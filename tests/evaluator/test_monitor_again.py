@@ -109,7 +109,7 @@ def test_kept_figures_are_those_of_score():
     assert monitored()["configs"]["v1"]["overall"]["requests"] == 160
     ours, theirs = (
         monitored()["configs"]["v1"]["overall"]["metrics"],
-        evaluate("traces", golden="g.jsonl").metrics("v1"),
+        evaluate("traces", golden=labels("a")[1::2]).metrics("v1"),
     )
     for name in ("faithfulness", "hallucination_rate", "p95_latency_ms", "refusal_rate"):
         assert ours[name]["value"] == pytest.approx(theirs[name])

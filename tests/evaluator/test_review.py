@@ -200,7 +200,7 @@ def test_only_the_random_queue_is_blind_and_only_it_corrects_the_rate():
             tab.press(page, "bad" if re.search(r"has 5\d\d cranes", page["text"]) else "good")
         text = tab.open(queue="random")["text"]
         assert "12 of 12</b> random" in text
-        assert "anywhere from 76% to 100%" in text
+        assert "anywhere from 74% to 100%" in text
         seen = tab.open(request=page["subject"])
         assert 'class="diagnosis' in seen["text"]
         tab.press(seen, "bad" if re.search(r"has 5\d\d cranes", page["text"]) else "good")

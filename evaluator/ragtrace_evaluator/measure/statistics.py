@@ -21,8 +21,7 @@ def mean_interval(values: Column, is_share: bool = False) -> Interval:
     """A 95% interval: exact for a rate, else a percentile bootstrap of the mean, or its closed form if n is large."""
     n, mean = len(values), float(values.mean())
     if is_share and ((values == 0) | (values == 1)).all():
-        hits = int(values.sum())
-        return bounds.lowest_share(hits, n, 0.95), 1 - bounds.lowest_share(n - hits, n, 0.95)
+        return rate_interval(int(values.sum()), n)
     if is_share and 0 <= mean <= 1 and values.min() == values.max():
         # A bootstrap of equal values would claim certainty, though other values may just not have come up yet.
         seen = bounds.lowest_share(n, n, 0.95)
@@ -35,6 +34,11 @@ def mean_interval(values: Column, is_share: bool = False) -> Interval:
         low, high = float(means[_RESAMPLES // 40]), float(means[-_RESAMPLES // 40 - 1])
     low, high = min(low, mean), max(high, mean)
     return (max(low, 0.0), min(high, 1.0)) if is_share and 0 <= mean <= 1 else (low, high)
+
+
+def rate_interval(hits: int, n: int) -> Interval:
+    """Exact, at 95%."""
+    return bounds.lowest_share(hits, n, 0.95), 1 - bounds.lowest_share(n - hits, n, 0.95)
 
 
 def cautious_mean_interval(values: Column, is_share: bool, confidence: float) -> Interval:

@@ -8,7 +8,7 @@ from ragtrace_evaluator.golden.labelling import Label
 from ragtrace_evaluator.judge.base import Judge
 from ragtrace_evaluator.judge.calibrate import TARGETS, judge_rows, labelled
 from ragtrace_evaluator.judge.sufficiency import RERANKER, Rater
-from ragtrace_evaluator.measure.statistics import wilson
+from ragtrace_evaluator.measure.statistics import rate_interval
 from ragtrace_evaluator.read.columns import Columns
 from ragtrace_evaluator.read.layouts import JUDGED
 from ragtrace_evaluator.read.lines import Reading
@@ -25,7 +25,7 @@ class Tally(NamedTuple):
     caught: int
 
     def told(self) -> str:
-        low, high = wilson(self.agreed / self.n, self.n) or (0, 1)
+        low, high = rate_interval(self.agreed, self.n)
         if self.n < _FEW:
             return f"Too few to tell: the true agreement may be anywhere from {low:.0%} to {high:.0%}."
         return f"{self.agreed / self.n:.0%}, with a 95% interval of {low:.0%} to {high:.0%}."
