@@ -180,6 +180,7 @@ def shadow(
     from ragtrace_evaluator.score.options import Options
 
     follower = Shadow(Path(traces), Path(out), sample, Options(**scoring), click.echo)
+    click.get_current_context().call_on_close(follower.close)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         follower.run(calling, once, interval)

@@ -6,9 +6,10 @@ import numpy as np
 
 from ragtrace_evaluator.decide.aggregate import versions_of
 from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.pair_notes import noted
 from ragtrace_evaluator.decide.summary import Culprit
 from ragtrace_evaluator.diagnose.blame import UNKNOWN_STAGE, Finding, investigate
-from ragtrace_evaluator.diagnose.changes import Changes, find_changes
+from ragtrace_evaluator.diagnose.changes import Changes, Observed, find_changes, observe
 from ragtrace_evaluator.diagnose.reference import ESTIMATED
 from ragtrace_evaluator.diagnose.result import Blame
 from ragtrace_evaluator.diagnose.stages import REQUEST_STAGES, STAGES
@@ -28,15 +29,17 @@ def blame_regressions(pairing: Pairing) -> list[Culprit]:
     rows = np.flatnonzero(pairing.regressed_rows).tolist()
     if not rows:
         return []
-    changes = _changes(pairing)
+    changes, notes = _changes(pairing), candidate.pair_notes
+    if notes is not None and notes.changes != repr(changes):
+        notes.changes, notes.findings = repr(changes), {}
+
+    def look(old_row: int, row: int, stage: str) -> Finding:
+        return investigate(baseline.routes[old_row], candidate.routes[row], stage, changes)
+
+    old_rows = pairing.baseline_row[pairing.new_unit[rows]].tolist()
     findings = {
-        row: investigate(
-            baseline.routes[pairing.baseline_row[pairing.new_unit[row]]],
-            candidate.routes[row],
-            STAGES[candidate.stages[row]],
-            changes,
-        )
-        for row in rows
+        row: noted(notes.findings if notes else None, (old_row, row, STAGES[candidate.stage[row]]), look)
+        for old_row, row in zip(old_rows, rows, strict=True)
     }
     counted_rows = dict(zip(pairing.new_unit[rows].tolist(), rows, strict=True)).values()  # one run of each case
     mends = Counter(
@@ -58,10 +61,13 @@ def _changes(pairing: Pairing) -> Changes:
     ran = np.flatnonzero(
         ~(np.array(baseline.failed, dtype=bool)[old_rows] | np.array(candidate.failed, dtype=bool)[rows])
     )
-    pairs = (
-        (baseline.routes[old_rows[at]], candidate.routes[rows[at]], bool(pairing.regressed_rows[rows[at]]))
-        for at in ran[:: len(ran) // _MOST_PAIRS + 1]
-    )
+    chosen, notes = ran[:: len(ran) // _MOST_PAIRS + 1], candidate.pair_notes
+    keys = (values[chosen].tolist() for values in (old_rows, rows, pairing.regressed_rows[rows]))
+
+    def look(old_row: int, row: int, regressed: bool) -> Observed:
+        return observe(baseline.routes[old_row], candidate.routes[row], regressed)
+
+    pairs = (noted(notes.observed if notes else None, key, look) for key in zip(*keys, strict=True))
     return find_changes(pairs, versions_of(baseline), versions_of(candidate))
 
 

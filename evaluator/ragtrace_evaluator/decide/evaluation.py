@@ -63,6 +63,8 @@ class Evaluation:
     """What `summary.json` holds, as typed objects."""
     _configs: Mapping[str, ScoredConfig]
     _baseline: ScoredConfig | None = None
+    _most_cases: int | None = None
+    """report.html and junit.xml list only so many, the worst."""
     _recall: Recall | None = None
     _baseline_recall: Recall | None = None
 

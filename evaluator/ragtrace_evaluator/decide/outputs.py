@@ -1,50 +1,64 @@
 """How far two configs' outputs differ, which takes no labels to tell."""
 
-import heapq
 import re
 from collections.abc import Set
 
 import numpy as np
 
 from ragtrace_evaluator.decide.compare import Pairing
+from ragtrace_evaluator.decide.pair_notes import Likeness, noted
 from ragtrace_evaluator.decide.summary import Changed, Outputs
-from ragtrace_evaluator.diagnose.result import CaseResult
+from ragtrace_evaluator.diagnose.result import CaseResult, blamed_stage
 
 _TOP = 10
+_OVERLAPS = ("ranking", "citations", "answer")
 _MOST_CHANGED = 20
 
 
 def compare_outputs(pairing: Pairing) -> Outputs | None:
-    candidate, baseline = pairing.candidate.details, pairing.baseline.details
-    if not len(candidate):
+    table, baseline = pairing.candidate, pairing.baseline.details
+    if not len(table.details):
         return None
-    overlaps: dict[str, list[float]] = {"ranking": [], "citations": [], "answer": []}
-    behavior_changed = 0
-    scored: list[tuple[float, int, Changed]] = []
-    for row in np.flatnonzero(pairing.new_unit >= 0).tolist():
-        new, old = pairing.candidate.result(row), baseline[int(pairing.baseline_row[pairing.new_unit[row]])]
-        found = {
-            "ranking": _overlap(_top(old), _top(new)) if old.sizes and new.sizes else None,
-            "citations": _overlap(*({chunk.chunk_id for chunk in case.chunks if chunk.cited} for case in (old, new))),
-            "answer": None if None in (old.answer, new.answer) else _overlap(_words(old), _words(new)),
-        }
-        known = {name: value for name, value in found.items() if value is not None}
-        what = [f"{name} overlap {value:.2f}" for name, value in known.items() if value < 1]
-        distance = sum(1 - value for value in known.values())
-        for name, value in known.items():
-            overlaps[name].append(value)
-        for before, after in (
-            (old.observed_behavior, new.observed_behavior),
-            (old.first_failed_stage, new.first_failed_stage),
-        ):
-            if before and after and before != after:
-                what, distance = [f"{before} to {after}", *what], distance + 1
-        behavior_changed += len({old.observed_behavior, new.observed_behavior} - {None}) == 2
-        if distance:
-            entry = (distance, -row, Changed(row, new.name, new.question, ", ".join(what)))
-            (heapq.heappush if len(scored) < _MOST_CHANGED else heapq.heappushpop)(scored, entry)
-    ranking, citations, answer = (sum(values) / len(values) if values else None for values in overlaps.values())
-    return Outputs(ranking, citations, answer, behavior_changed, [entry[2] for entry in sorted(scored, reverse=True)])
+    notes, void = table.pair_notes.likeness if table.pair_notes else None, set(table.void.tolist())
+
+    def read(old_row: int, row: int) -> Likeness:
+        return _likeness(baseline[old_row], table.details[row])
+
+    def look(old_row: int, row: int) -> tuple[Likeness, list[tuple[str | None, str | None]]]:
+        """With the behaviour and the stage, where those changed."""
+        found = noted(notes, (old_row, row), read)
+        before, after = found.stages
+        after = table.result(row).first_failed_stage if row in void else blamed_stage(after, table.blames.get(row))
+        return found, [(old, new) for old, new in (found.behaviors, (before, after)) if old and new and old != new]
+
+    rows = np.flatnonzero(pairing.new_unit >= 0)
+    old_rows = pairing.baseline_row[pairing.new_unit[rows]]
+    overlaps, turns, behavior_changed = [], [], 0
+    for found, changed in map(look, old_rows.tolist(), rows.tolist()):
+        overlaps.append(found.overlaps)
+        turns.append(len(changed))
+        behavior_changed += found.behaviors[0] != found.behaviors[1] and None not in found.behaviors
+    shares = np.array(overlaps, dtype=float)
+    distances = np.nansum(1 - shares, axis=1) + turns
+    most_changed = []
+    for at in np.argsort(-distances, kind="stable")[: min(_MOST_CHANGED, np.count_nonzero(distances))]:
+        row, case = int(rows[at]), table.details[rows[at]]
+        what = [f"{old} to {new}" for old, new in reversed(look(int(old_rows[at]), row)[1])]
+        what += [f"{name} overlap {value:.2f}" for name, value in zip(_OVERLAPS, shares[at], strict=True) if value < 1]
+        most_changed.append(Changed(row, case.name, case.question, ", ".join(what)))
+    known = (values[~np.isnan(values)].tolist() for values in shares.T)
+    ranking, citations, answer = (sum(values) / len(values) if values else None for values in known)
+    return Outputs(ranking, citations, answer, behavior_changed, most_changed)
+
+
+def _likeness(old: CaseResult, new: CaseResult) -> Likeness:
+    overlaps = (
+        _overlap(_top(old), _top(new)) if old.sizes and new.sizes else None,
+        _overlap(*({chunk.chunk_id for chunk in case.chunks if chunk.cited} for case in (old, new))),
+        None if None in (old.answer, new.answer) else _overlap(_words(old), _words(new)),
+    )
+    behaviors = old.observed_behavior, new.observed_behavior
+    return Likeness(overlaps, behaviors, (old.first_failed_stage, new.first_failed_stage))
 
 
 def _top(case: CaseResult) -> set[str]:

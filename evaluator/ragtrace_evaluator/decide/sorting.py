@@ -10,13 +10,19 @@ from ragtrace_evaluator.judge.sufficiency import Sufficiency, question_of, rewri
 from ragtrace_evaluator.measure.case import Case
 
 _MOST_TOPICS = 30
+_Questions = tuple[int, list[tuple[bytes, str]]]
+SortingState = tuple[dict[str, int], dict[str, int], _Questions, _Questions]
 
 
 class Sorting:
-    def __init__(self) -> None:
-        self._counts: Counter[str] = Counter()
-        self._bases: Counter[str] = Counter()
-        self._missing, self._answerable = Questions(10_000), Questions(2_000)
+    def __init__(self, state: SortingState | None = None) -> None:
+        counts, bases, missing, answerable = state or ({}, {}, (0, []), (0, []))
+        self._counts, self._bases = Counter[str](counts), Counter[str](bases)
+        self._missing, self._answerable = Questions(10_000, *missing), Questions(2_000, *answerable)
+
+    def state(self) -> SortingState:
+        """As plain data."""
+        return dict(self._counts), dict(self._bases), self._missing.state(), self._answerable.state()
 
     def add(self, cases: Iterable[Case], threshold: float) -> None:
         for case in cases:

@@ -26,8 +26,11 @@ class Spool(Generic[T]):
         return len(self._ends) - 1
 
     def __getitem__(self, row: int) -> T:
+        return msgspec.msgpack.decode(self.encoded(row), type=self._kind)
+
+    def encoded(self, row: int) -> bytes:
         self._file.seek(self._ends[row])
-        return msgspec.msgpack.decode(self._file.read(self._ends[row + 1] - self._ends[row]), type=self._kind)
+        return self._file.read(self._ends[row + 1] - self._ends[row])
 
     def extend(self, results: Iterable[T]) -> None:
         self._file.seek(self._ends[-1])

@@ -274,7 +274,7 @@ class Input(Struct):
 
     @property
     def checksum(self) -> str:
-        return f"sha256:{self.sha256}" if self.sha256 else f"etag:{self.etag}"
+        return f"sha256:{self.sha256}" if self.sha256 else f"etag:{self.etag}" if self.etag else "not hashed"
 
 
 class Run(Struct):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ragtrace_evaluator.decide.pair_notes import PairNotes
 from ragtrace_evaluator.decide.sorting import Sorting
 from ragtrace_evaluator.decide.spool import Spool
 from ragtrace_evaluator.diagnose.outcome import FAILED, UNCHECKED
@@ -70,6 +71,8 @@ class Table:
         self.details = Spool(CaseResult)
         self.routes = Spool(Route)
         """Kept only for a comparison, as `identities` are."""
+        self.pair_notes: PairNotes | None = None
+        """Set on a candidate that will be compared again, with more rows."""
         self.depths = EvidenceDepths()
         self.texts = ChunkTexts()
         self.sorting = Sorting()
@@ -131,7 +134,10 @@ class Table:
         if not parts or (
             len(distinct) == 1 and sum(part.rows for _, part in parts if isinstance(part, _Same)) == self.size
         ):
-            return np.broadcast_to(np.array(distinct.pop() if parts else math.nan, dtype=float), self.size)
+            value = next(iter(distinct), math.nan)
+            if len(parts) > 1 and value is not None:
+                self._parts[name] = [(0, _Same(value, self.size))]
+            return np.broadcast_to(np.array(value, dtype=float), self.size)
         values = np.full(self.size, math.nan)
         for start, part in parts:
             if isinstance(part, _Same):

@@ -3,7 +3,7 @@
 import heapq
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from hashlib import blake2b
 
@@ -44,9 +44,11 @@ _NO_SUBJECT = frozenset(map(_stem, _ASKING.split()))
 class Questions:
     """An even sample of requests: those with the lowest hashes, so that it does not depend on their order."""
 
-    def __init__(self, most: int) -> None:
-        self.total, self._most = 0, most
-        self._kept: list[tuple[bytes, str]] = []
+    def __init__(self, most: int, total: int = 0, kept: Iterable[tuple[bytes, str]] = ()) -> None:
+        self.total, self._most, self._kept = total, most, list(kept)
+
+    def state(self) -> tuple[int, list[tuple[bytes, str]]]:
+        return self.total, self._kept
 
     def add(self, question: str, request: object = None) -> None:
         self.total += 1

@@ -34,10 +34,15 @@ class Cut:
     def __init__(self) -> None:
         self.least, self.most = 0.0, math.inf
 
-    def see(self, given: Listing | None, kept: Listing | None) -> None:
-        if given and kept:
-            self.least = max(self.least, len(kept.ids))
-            self.most = min(self.most, len(kept.ids) if len(kept.ids) < len(given.ids) else math.inf)
+    def see(self, sizes: tuple[int, int] | None) -> None:
+        """How many chunks the stage was given, and how many it kept."""
+        if sizes:
+            given, kept = sizes
+            self.least = max(self.least, kept)
+            self.most = min(self.most, kept if kept < given else math.inf)
+
+    def __repr__(self) -> str:
+        return f"Cut({self.least}, {self.most})"
 
     @property
     def is_fixed(self) -> bool:
@@ -107,34 +112,48 @@ def _swaps(old: Route, new: Route) -> list[bool]:
     return [now[a] > now[b] for a, b in combinations(shared, 2) if risen[a] >= 0 >= risen[b]]
 
 
-def find_changes(pairs: Iterable[tuple[Route, Route, bool]], old_versions: Versions, new_versions: Versions) -> Changes:
-    """Each pair is a baseline's route, the candidate's, and whether the case regressed."""
+class Observed(NamedTuple):
+    """What one pair shows."""
+
+    tests: tuple[tuple[str, int, int], ...]
+    """Each that applies, with how often it was tried and how often the two runs differed."""
+    sizes: tuple[tuple[int, int] | None, ...]
+    """For `Cut.see`: the baseline's reranker and context, then the candidate's."""
+
+
+def observe(recorded: Route, candidate: Route, regressed: bool) -> Observed:
+    old, new = with_estimated_needs(recorded.in_ids_of(candidate), candidate)
+    same_context = bool(old.last) and same_chunks(old.last, new.last)
+    swaps = _swaps(old, new)
+    used = [] if new.needs and not old.shares_ids_with(new) else old.used
+    kept = all(map(new.has, new.needs)) and all(new.has(new.need_of(name)) for name in used)
+    tests = (
+        ("retriever", old.rewrite == new.rewrite, not same_chunks(old.retrieved, new.retrieved)),
+        ("rerank", reranker_had_same_input(old, new), not same_chunks(old.reranked, new.reranked)),
+        ("order", len(swaps), sum(swaps)),
+        ("context", builder_had_same_input(old, new), not same_chunks(old.context, new.context)),
+        ("answers", same_context, old.answer != new.answer),
+        ("generator", same_context, regressed),
+        ("sources", kept and same_sources(old, new), regressed),
+        ("served", bool(new.needs or old.used) and kept, regressed),
+    )
+    steps = (step for run in (old, new) for step in ((run.retrieved, run.reranked), (run.ranked, run.context)))
+    return Observed(
+        tuple((name, int(tried), int(differed)) for name, tried, differed in tests if tried),
+        tuple((len(given.ids), len(left.ids)) if given and left else None for given, left in steps),
+    )
+
+
+def find_changes(pairs: Iterable[Observed], old_versions: Versions, new_versions: Versions) -> Changes:
     tried: Counter[str] = Counter()
     differed: Counter[str] = Counter()
-    old_top, new_top, old_context, new_context = Cut(), Cut(), Cut(), Cut()
-
-    def count(test: str, applies: bool, differs: bool) -> None:
-        tried[test] += applies
-        differed[test] += applies and differs
-
-    for recorded, candidate, regressed in pairs:
-        old, new = with_estimated_needs(recorded.in_ids_of(candidate), candidate)
-        for route, top, context in ((old, old_top, old_context), (new, new_top, new_context)):
-            top.see(route.retrieved, route.reranked)
-            context.see(route.ranked, route.context)
-        same_context = bool(old.last) and same_chunks(old.last, new.last)
-        count("retriever", old.rewrite == new.rewrite, not same_chunks(old.retrieved, new.retrieved))
-        count("rerank", reranker_had_same_input(old, new), not same_chunks(old.reranked, new.reranked))
-        swaps = _swaps(old, new)
-        tried["order"] += len(swaps)
-        differed["order"] += sum(swaps)
-        count("context", builder_had_same_input(old, new), not same_chunks(old.context, new.context))
-        count("answers", same_context, old.answer != new.answer)
-        count("generator", same_context, regressed)
-        used = [] if new.needs and not old.shares_ids_with(new) else old.used
-        kept = all(map(new.has, new.needs)) and all(new.has(new.need_of(name)) for name in used)
-        count("sources", kept and same_sources(old, new), regressed)
-        count("served", bool(new.needs or old.used) and kept, regressed)
+    cuts = old_top, old_context, new_top, new_context = Cut(), Cut(), Cut(), Cut()
+    for pair, count in Counter(pairs).items():
+        for test, tries, differences in pair.tests:
+            tried[test] += tries * count
+            differed[test] += differences * count
+        for cut, sizes in zip(cuts, pair.sizes, strict=True):
+            cut.see(sizes)
 
     def changed(stage: str, shown: bool, noise: float = _NOISE) -> bool | None:
         keys = [key for key in old_versions.keys() & new_versions.keys() if _VERSION_KEYS[stage].search(key.lower())]

@@ -168,6 +168,12 @@ def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:
     return result
 
 
+def blamed_stage(scored: str, blame: Blame | None) -> str:
+    if blame is None or blame.failed_at in REQUEST_STAGES:
+        return scored
+    return blame.stage if blame.stage in STAGES else blame.failed_at
+
+
 def explain_regression(result: CaseResult, blame: Blame) -> None:
     """Where a request went wrong gives way to which change made it go wrong."""
     result.blame = blame
@@ -178,7 +184,7 @@ def explain_regression(result: CaseResult, blame: Blame) -> None:
         symptom = without_reading(symptom)
     if blame.part != "generator" or result.first_failed_stage == "pass" or result.stage_is_estimated:
         result.root_cause, result.try_first = cause_of_change(blame.part)
-    result.first_failed_stage = blame.stage if blame.stage in STAGES else blame.failed_at
+    result.first_failed_stage = blamed_stage(result.first_failed_stage, blame)
     is_told = blame.failed_at in EVIDENCE_STAGES and not result.stage_is_estimated
     result.evidence = blame.why if is_told else f"{symptom}; {blame.why}"
     if blame.stage in STAGES:

@@ -81,7 +81,7 @@ class _Store:
 
 def score_new(job: Job, options: Options) -> dict[str, Table]:
     """A table of values per config, as `score` gives them."""
-    name, sizes = _name(job, options), [source.size for source, _ in job.traces.files]
+    name, sizes = name_of_scores(job, options), [source.size for source, _ in job.traces.files]
     if name is None or not sizes:
         return score(job.plan, job.traces, job.reading, job.workers)
     scorer, copies = Scorer(job.plan), Copies()
@@ -127,7 +127,7 @@ def _scores(job: Job, shards: list[Shard], store: _Store, name: str, copies: Cop
     yield from scored  # nothing is left, but the workers are let go
 
 
-def _name(job: Job, options: Options) -> str | None:
+def name_of_scores(job: Job, options: Options) -> str | None:
     """Of the settings. None where they include what has no name: the user's code, data in memory, a provider."""
     plan = job.plan
     home = type(plan.judging.judge).__module__ if plan.judging else None

@@ -17,6 +17,7 @@ from ragtrace_evaluator.decide.compare import LIVE_CONFIG
 from ragtrace_evaluator.decide.evaluation import Evaluation
 from ragtrace_evaluator.errors import InputError
 from ragtrace_evaluator.index.database import digest
+from ragtrace_evaluator.index.pairs import DAMAGE, GrowingPairs
 from ragtrace_evaluator.read.history import history_of
 from ragtrace_evaluator.read.lines import Reading
 from ragtrace_evaluator.read.stored import read_stored
@@ -27,7 +28,8 @@ from ragtrace_evaluator.replay.checkpoint import CHECKPOINT_VERSION, Checkpoint
 from ragtrace_evaluator.replay.exchange import Ask
 from ragtrace_evaluator.replay.following import Follower
 from ragtrace_evaluator.replay.run import Sessions, ask_again, why_not_replayable
-from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
+from ragtrace_evaluator.report.files import replacing
+from ragtrace_evaluator.report.growing import update_reports
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.pipeline import evaluate_with
 from ragtrace_exporters.contract import Trace
@@ -57,6 +59,12 @@ class Shadow:
         self.evaluation: Evaluation | None = None
         self._saved = b""
         self._sessions = Sessions()
+        self._pairs: GrowingPairs | None = None
+
+    def close(self) -> None:
+        """`evaluation` can show its cases until then."""
+        if self._pairs is not None:
+            self._pairs.close()
 
     def run(self, calling: CallOptions, once: bool, interval: float) -> Checkpoint:
         """Until the folder is drained, with `once`, or else until interrupted. It ends with a current report."""
@@ -213,16 +221,27 @@ class Shadow:
             file.write(self._saved.decode())
 
     def _report(self, interval: float) -> float:
-        """Returns when the next is due. Scoring covers all pairs so far, and gets at most a fifth of the time."""
+        """Returns when the next is due. Reports get at most a fifth of the time."""
         started = time.monotonic()
         if self._state.replayed:
             live, candidate = (self._out / name for name in _OUTPUTS)
-            self.evaluation = evaluate_with(candidate, replace(self._scoring, baseline=live, jobs=1))
-            if self._state.has_gaps:
-                self.evaluation.summary.warnings.append(f"shadow: {self._state.describe()}")
-            write_reports(self.evaluation, self._out, list(FORMATS))
+            pairs = self._pairs = self._pairs or GrowingPairs(live, candidate, self._scoring, self._out / ".scores")
+            try:
+                self._write_reports(pairs)
+            except DAMAGE:
+                pairs.forget()
+                try:
+                    self._write_reports(pairs)
+                except sqlite3.Error as error:
+                    raise InputError(f"{self._out}: cannot be written: {error}; make room, and start again") from None
         self._tell(self._state.describe())
         return time.monotonic() + max(interval, 4 * (time.monotonic() - started))
+
+    def _write_reports(self, pairs: GrowingPairs) -> None:
+        self.evaluation = pairs.evaluate()
+        if self._state.has_gaps:
+            self.evaluation.summary.warnings.append(f"shadow: {self._state.describe()}")
+        update_reports(self.evaluation, self._out, pairs.generation)
 
 
 def _mark(trace: Trace) -> int:

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import TextIO, cast
 from xml.sax.saxutils import XMLGenerator
 from xml.sax.xmlreader import AttributesImpl
@@ -10,9 +11,11 @@ from xml.sax.xmlreader import AttributesImpl
 import msgspec
 
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
+from ragtrace_evaluator.diagnose.outcome import FAILED, PASSED
+from ragtrace_evaluator.diagnose.result import CaseResult
 from ragtrace_evaluator.read.copies import Seen
 from ragtrace_evaluator.read.stored import stored_text
-from ragtrace_evaluator.report import findings
+from ragtrace_evaluator.report import findings, views
 from ragtrace_evaluator.report.escape import printable, spreadsheet
 
 _LEADING = ("query_id", "trace_id", "config_id", "first_failed_stage")
@@ -23,16 +26,22 @@ def write_summary(evaluation: Evaluation, file: TextIO) -> None:
     file.write(stored_text(evaluation.summary))
 
 
-def write_cases(evaluation: Evaluation, file: TextIO) -> None:
+def _cases(evaluation: Evaluation, rows: Sequence[int] | None) -> Iterator[CaseResult]:
+    return (case for scored in evaluation._configs.values() for case in scored.cases(rows))
+
+
+def write_cases(evaluation: Evaluation, file: TextIO, rows: Sequence[int] | None = None) -> None:
     encode = msgspec.json.Encoder().encode
-    file.writelines(encode(case).decode() + "\n" for case in evaluation.cases())
+    file.writelines(encode(case).decode() + "\n" for case in _cases(evaluation, rows))
 
 
-def write_csv(evaluation: Evaluation, file: TextIO) -> None:
+def write_csv(evaluation: Evaluation, file: TextIO, rows: Sequence[int] | None = None) -> None:
+    """`rows` are for the end of a file that has its header."""
     metrics = list(dict.fromkeys(name for scored in evaluation._configs.values() for name in scored.columns))
     writer = csv.writer(file)
-    writer.writerow([*_LEADING, *metrics, *_TRAILING])
-    for case in evaluation.cases():
+    if rows is None:
+        writer.writerow([*_LEADING, *metrics, *_TRAILING])
+    for case in _cases(evaluation, rows):
         texts = [getattr(case, name) for name in (*_LEADING, *_TRAILING)]
         cells = [spreadsheet("|".join(text) if isinstance(text, tuple) else text) if text else "" for text in texts]
         writer.writerow([*cells[: len(_LEADING)], *map(case.metrics.get, metrics), *cells[len(_LEADING) :]])
@@ -49,7 +58,7 @@ def write_junit(evaluation: Evaluation, file: TextIO) -> None:
         facts |= {f"input {item.path}": item.checksum for item in run.inputs}
         facts |= {f"version {key}": ", ".join(values) for key, values in scored.summary.versions.items()}
         _gate_suite(xml, f"{name}.gate", scored, facts)
-        _case_suite(xml, f"{name}.cases", scored, facts)
+        _case_suite(xml, f"{name}.cases", scored, facts, evaluation._most_cases)
     xml.close("testsuites")
 
 
@@ -63,13 +72,17 @@ def _gate_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, s
         xml.close("testsuite")
 
 
-def _case_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, str]) -> None:
+def _case_suite(xml: "_Xml", name: str, scored: ScoredConfig, facts: dict[str, str], most: int | None) -> None:
     # CI must agree with the exit code: a failed case that the gate tolerates is shown, but not as a failure.
     tolerated = scored.summary.decision in ("PASS", "CONDITIONAL_PASS")
-    failures = 0 if tolerated else scored.summary.outcomes.get("failed", 0)
-    skipped = scored.table.size - scored.summary.outcomes.get("passed", 0) - failures
-    xml.open_suite(name, scored.table.size, failures, skipped, facts)
-    for case in scored.cases():
+    size = scored.table.size
+    rows = range(size) if most is None or size <= most else sorted(views.worst_first(scored)[:most])
+    if len(rows) < size:
+        facts = facts | {"listed": f"the worst {most:,} of {size:,} cases"}
+    outcomes = scored.table.outcomes[rows]
+    failures = 0 if tolerated else int((outcomes == FAILED).sum())
+    xml.open_suite(name, len(rows), failures, int((outcomes != PASSED).sum()) - failures, facts)
+    for case in scored.cases(rows):
         outcome = (
             None if case.outcome == "passed" else "failure" if case.outcome == "failed" and failures else "skipped"
         )

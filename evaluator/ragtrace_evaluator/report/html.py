@@ -74,7 +74,7 @@ def write(evaluation: Evaluation, file: TextIO) -> None:
         review = [item.row for item in scored.summary.judge.review] if scored.summary.judge else []
         outputs = scored.summary.comparison.outputs if scored.summary.comparison else None
         review += [item.row for item in outputs.most_changed] if outputs else []
-        shown.append(list(_embedded(scored, baseline, [*slowest, *dearest, *review], budget)))
+        shown.append(list(_embedded(scored, baseline, [*slowest, *dearest, *review], budget, evaluation._most_cases)))
         configs.append(
             {
                 "name": name,
@@ -137,12 +137,14 @@ def funnel(summary: ConfigSummary, baseline: ConfigSummary | None) -> Iterator[L
         reached -= lost
 
 
-def _embedded(scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[int], budget: int) -> Iterator[Entry]:
+def _embedded(
+    scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[int], budget: int, most: int | None
+) -> Iterator[Entry]:
     """The worst cases first, for as long as the budget lasts."""
     order, pairing = views.worst_first(scored), scored.pairing
     wanted, reserve = set(needed), budget // 20
-    for row in order:
-        if budget <= reserve and row not in wanted:
+    for place, row in enumerate(order):
+        if (budget <= reserve or (most is not None and place >= most)) and row not in wanted:
             if not wanted:
                 return
             continue

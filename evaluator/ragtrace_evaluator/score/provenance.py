@@ -21,6 +21,7 @@ class RunRecorder:
         self._started, self._commit, self._in_advance = datetime.now(UTC), _git_commit(), in_advance
         self._inputs: list[tuple[str, Source]] = []
         self._hashes: dict[Source, str] = {}
+        self._unhashed: tuple[str, ...] = ()
         self._threads: list[threading.Thread] = []
 
     def hash(self, inputs: Sequence[tuple[str, Source]]) -> None:
@@ -29,6 +30,10 @@ class RunRecorder:
         if self._in_advance:
             self._threads.append(threading.Thread(target=self._hash_local_files, args=(new,), daemon=True))
             self._threads[-1].start()
+
+    def leave_unhashed(self, *roles: str) -> None:
+        """For files that grow all the time, and would be read again for every report."""
+        self._unhashed = roles
 
     def result(self) -> Run:
         from importlib.metadata import version
@@ -46,7 +51,8 @@ class RunRecorder:
             thread.join()
         for role, source in self._inputs:
             # Hashing would download an object again, and the store has a checksum of its own.
-            digest = None if source.is_remote else self._hashes.get(source) or source.sha256()
+            unread = source.is_remote or role in self._unhashed
+            digest = None if unread else self._hashes.get(source) or source.sha256()
             run.inputs.append(Input(role, str(source), digest, source.etag() if source.is_remote else None))
         return run
 
