@@ -17,7 +17,7 @@ from ragtrace_evaluator.index.database import Database
 from ragtrace_evaluator.index.locator import stamp_of
 from ragtrace_evaluator.index.stored_scores import packed, unpacked
 from ragtrace_evaluator.read.copies import Copies
-from ragtrace_evaluator.read.lines import MAX_LINE_BYTES
+from ragtrace_evaluator.read.limits import MAX_LINE_BYTES
 from ragtrace_evaluator.read.times import seconds_of
 from ragtrace_evaluator.score.job import Job
 from ragtrace_evaluator.score.options import Options, comma_list
