@@ -130,6 +130,11 @@ def test_yaml_aliases(text, words, flag):
     refused(cli("score", saved(ROW, "jsonl"), flag, "promptfooconfig.yaml"), "promptfooconfig.yaml, line", words)
 
 
+def test_gzipped_json_of_millions_of_lists():
+    Path("g.json.gz").write_bytes(gzip.compress(b"[" + b"[]," * 6_000_000 + b"[]]", 1))
+    refused(cli("check", "g.json.gz"), "5,000,000 lists")
+
+
 def test_a_row_of_too_many_cells():
     Path("r.csv").write_text("question,answer\n" + "," * 20_000)
     refused(cli("score", "r.csv"), "line 2", "16,384 cells")

@@ -27,6 +27,7 @@ Rows = Iterator[tuple[str, dict[Any, Any]]]
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".xlsx", ".yaml", ".yml", ".parquet")
 BINARY = ("xlsx", "parquet")
 _HEADER_WITHIN = 20
+_MOST_CONTAINERS = 5_000_000
 
 
 def format_of(source: Source, reading: Reading) -> str:
@@ -80,7 +81,10 @@ def _as_written(source: Source, columns: Columns, reading: Reading) -> Rows:
 
         return _records(composed(read_yaml(source, reading, as_typed=True)), source, columns)
     with as_utf8(source, reading) as file:
-        return _records(parse_json(read_whole(file, source), str(source)), source, columns)
+        content = read_whole(file, source)
+    if content.count(b"[") + content.count(b"{") > max(_MOST_CONTAINERS, source.size):
+        raise InputError(f"{source}: unpacks to more than {_MOST_CONTAINERS:,} lists and objects; save it as JSONL")
+    return _records(parse_json(content, str(source)), source, columns)
 
 
 def json_lines(block: bytes, source: Source, first: int, reading: Reading) -> Rows:
