@@ -17,8 +17,11 @@ import numpy as np
 from fit_local_judge import PREVALENCE, cross_validate, figures, held_out_models, load_tasks, read_rows, show
 
 from ragtrace_evaluator.judge.base import JudgeInput
+from ragtrace_evaluator.judge.language import _candidates
 from ragtrace_evaluator.judge.local import LocalJudge, answer_correctness
 from ragtrace_evaluator.judge.local.model import FLAGGED, Models
+from ragtrace_evaluator.judge.local.quantities import quantities
+from ragtrace_evaluator.judge.local.terms import _remembered
 
 NUMBER = re.compile(r"(?<![\w.,:\[])\d+(?![\w\]]|[.,:]\d)")
 NEGATIONS = {
@@ -136,6 +139,9 @@ def speed(data):
         times = []
         for row in read_rows(data / "faithfulness" / f"ragtruth_{task}.jsonl"):
             context = {f"chunk-{place}": text for place, text in enumerate(row["contexts"])}
+            # RAGTruth has six answers to each context, and none may gain from the one before it.
+            for cache in (_remembered, quantities, _candidates):
+                cache.cache_clear()
             started = time.process_time()
             judge.judge(JudgeInput(row["question"], row["answer"], context, citations=("chunk-0",)))
             times.append(1000 * (time.process_time() - started))

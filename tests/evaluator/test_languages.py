@@ -1,5 +1,9 @@
 """Answers that are not in English, or not in the language of their context."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
 from ragtrace_evaluator import evaluate
@@ -136,3 +140,12 @@ def test_refusals_and_answers_that_only_hedge(behavior):
     answers = [line.strip() for line in SAID[behavior].splitlines()]
     cases = evaluate([{"answer": answer} for answer in answers], judge="none").cases()
     assert {case.answer: case.observed_behavior for case in cases} == dict.fromkeys(answers, behavior)
+
+
+def test_a_tie_between_languages_falls_the_same_way_in_every_run():
+    script = "from ragtrace_evaluator.judge.language import languages_of; print(*languages_of('xx jest nie bir ile'))"
+    found = {
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed}, text=True)
+        for seed in "1234"
+    }
+    assert [sorted(line.split()) for line in found] == [["Polish", "Turkish"]]

@@ -309,3 +309,9 @@ def test_importing_the_judges_loads_no_model_library():
         "import sys, ragtrace_evaluator.judge.nli; assert not {'torch', 'transformers', 'sklearn'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_bare_no_leaves_no_mark_on_later_readings_of_its_question():
+    sentence = "Employees can work remotely on Fridays"
+    assert judged("No.", question=sentence).claims[0].verdict == "contradicted"
+    assert judged(sentence).claims[0].verdict == "supported"
