@@ -369,7 +369,9 @@ def completion(read, written=100, **more):
 def test_a_prompt_that_the_server_cut_is_not_evaluable(words, reads, is_cut):
     trace = TRACE | {"context_chunks": [*CONTEXT, {"chunk_id": "c", "text": "ferry " * words}]}
     with provider_server(*map(completion, reads)) as (url, requests):
-        found = judged("openai", url, [trace]).summary.configs["default"]
+        summary = judged("openai", url, [trace]).summary
+        found = summary.configs["default"]
+        assert any("1 case not judged: the server cut" in text for text in summary.warnings) == is_cut
         assert len(requests) == len(reads)
         assert judged("openai", url, [trace]).summary.judge_cost.cached == (not is_cut)
     assert (found.judge.scored, found.judge.failed) == (not is_cut, 0)

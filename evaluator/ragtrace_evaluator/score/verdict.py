@@ -14,6 +14,7 @@ from ragtrace_evaluator.decide.table import Table
 from ragtrace_evaluator.decide.void_labels import void_changed_ids
 from ragtrace_evaluator.decide.warnings import warnings_about, warnings_about_pair, warnings_about_passing
 from ragtrace_evaluator.decide.what_if import what_if
+from ragtrace_evaluator.judge.llm.cutting import CUT
 from ragtrace_evaluator.judge.sufficiency import NOT_RATED
 from ragtrace_evaluator.read.text import counted
 from ragtrace_evaluator.score.job import Job
@@ -63,6 +64,8 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
             *warnings_about(table, plan.golden),
             *(warnings_about_pair(pairing) if pairing else ()),
         ]
+        if cut := table.tallies[f"not_evaluable:{CUT}"]:
+            found.append(f"{counted(cut, 'case')} not judged: {CUT}")
         warnings.extend(f"{table.config_id}: {text}" for text in found)
         return ScoredConfig(table, metrics, summary, pairing)
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from ragtrace_evaluator.errors import InputError, without_secrets
 from ragtrace_evaluator.judge.backoff import Transient
 from ragtrace_evaluator.judge.llm.cache import Cache
-from ragtrace_evaluator.judge.llm.cutting import PADDING, was_cut
+from ragtrace_evaluator.judge.llm.cutting import CUT, PADDING, was_cut
 from ragtrace_evaluator.judge.llm.patience import LONGEST_WAIT_S, Patience, TimedOut, within
 from ragtrace_evaluator.judge.llm.prompt import BadReply
 from ragtrace_evaluator.judge.llm.providers import Bedrock, Completion, OpenAI, Provider
@@ -155,9 +155,7 @@ class Client:
             # A prompt that only happens to be as long as a window counts more tokens when it is made longer.
             is_cut = 0 < _tokens_read(self._call(provider, instructions, message + PADDING, _FEW_TOKENS)) <= read
         if is_cut:
-            raise PromptCut(
-                "the server cut the prompt to its context window; raise that, in Ollama with OLLAMA_CONTEXT_LENGTH"
-            )
+            raise PromptCut(CUT)
         return reply
 
     def _note_failure(self, provider: Provider, instructions: str, limit: int) -> None:

@@ -4,6 +4,7 @@ import re
 
 _PIECES = re.compile(r"[\u0e00-\u0eff\u2e80-\ud7ff]{1,4}|[^\W\d_]{1,20}|\d{1,3}|[^\w\s]{1,20}(?=\s)")
 _SMALLEST_WINDOW = 1024
+CUT = "the server cut the prompt to its context window; raise that, in Ollama with OLLAMA_CONTEXT_LENGTH"
 PADDING = "\n" + " 1" * 16
 
 
