@@ -1,5 +1,6 @@
 """The manual's examples run, and its metric table is the declarations'."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import ragtrace
 from support import ROOT, cli, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,15 +44,32 @@ def test_yaml_examples_load(code):
     assert "≥ 0.850" in result.stdout
 
 
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.S | re.M)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"^#+ (.+)", prose, re.M)}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_and_flags_exist(page):
-    text = page.read_text("utf-8")
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
     for command, rest in re.findall(
         r"^ragtrace (\w+)([^#\n]*)", "".join(block.values[0] for block in blocks("sh", [page])), re.M
     ):
         assert set(re.findall(r"--[\w-]+", rest)) <= set(re.findall(r"--[\w-]+", cli(command, "--help").stdout))
+
+
+def test_the_readme_lists_every_page():
+    manual = PAGES[0].read_text("utf-8").partition("## Manual")[2]
+    assert set(re.findall(r"\(docs/([\w-]+\.md)\)", manual)) == {page.name for page in PAGES[1:]}
+
+
+def test_every_setting_of_tracing_is_listed():
+    page = (ROOT / "docs" / "configuration.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `([a-z_]+)` \|", page, re.M)) == set(inspect.signature(ragtrace.configure).parameters)
 
 
 def test_the_metric_table_is_current():
