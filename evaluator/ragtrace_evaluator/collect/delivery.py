@@ -1,12 +1,11 @@
 """Put lines into their file exactly once, however often an attempt is cut short."""
 
-import contextlib
 import os
 import stat
 from collections import Counter
-from pathlib import Path
 
 from ragtrace_evaluator.collect.journal import Parcel
+from ragtrace_evaluator.report.files import sync_folder
 from ragtrace_exporters.sink import TORN
 
 
@@ -23,7 +22,7 @@ def deliver(parcel: Parcel) -> None:
             os.fsync(descriptor)
     finally:
         os.close(descriptor)
-    _sync_folder(parcel.file.parent)
+    sync_folder(parcel.file.parent)
 
 
 def _missing(descriptor: int, parcel: Parcel) -> bytes:
@@ -36,13 +35,3 @@ def _missing(descriptor: int, parcel: Parcel) -> bytes:
             unfinished = b"" if line.endswith(b"\n") else line
     rest = b"".join(missing.elements())
     return rest[len(unfinished) :] if rest.startswith(unfinished) else TORN + rest
-
-
-def _sync_folder(folder: Path) -> None:
-    """A new file's name is on disk only when its folder is. Not every system can be asked for that."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ragtrace_evaluator.errors import InputError
+from ragtrace_evaluator.report.files import sync_folder
 
 _TRIES = 5
 _threads = threading.Lock()
@@ -152,20 +153,10 @@ def _replace(path: Path, expected: bytes | None, content: bytes) -> bool:
         if content_of(path) != expected:
             return False
         draft.replace(target)
-        _sync(target.parent)
+        sync_folder(target.parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}; nothing was saved") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
     return True
-
-
-def _sync(folder: Path) -> None:
-    """Make the renaming outlast a power cut. Windows and some network drives cannot."""
-    with contextlib.suppress(OSError):
-        handle = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)

@@ -82,3 +82,13 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new or renamed file outlast a power cut. Windows and some network drives cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ragtrace_exporters.readers.reply_parts import Reply
-from ragtrace_exporters.readers.results import agents, haystack, helpers, llamaindex
+from ragtrace_exporters.readers.results import agents, haystack, llamaindex, stream_helpers
 from ragtrace_exporters.readers.results.outcome import Outcome
 from ragtrace_exporters.readers.values import get
 
@@ -14,10 +14,10 @@ _READERS = (
     llamaindex.read_model_response,
     llamaindex.read_agent_output,
     haystack.read_object,
-    helpers.read_snapshot,
-    helpers.read_cached_stream,
+    stream_helpers.read_snapshot,
+    stream_helpers.read_cached_stream,
 )
-_PIECE_READERS = (helpers.read_chat_event, agents.read_openai_agents_event, llamaindex.read_piece)
+_PIECE_READERS = (stream_helpers.read_chat_event, agents.read_openai_agents_event, llamaindex.read_piece)
 
 
 def read_outcome(value: Any) -> Outcome | None:
