@@ -1,8 +1,10 @@
 """The result of `evaluate`."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
 
 from ragtrace_evaluator.decide.compare import Pairing
 from ragtrace_evaluator.decide.summary import ConfigSummary, Decision, Summary
@@ -15,21 +17,28 @@ from ragtrace_evaluator.measure.metric import Metric
 from ragtrace_evaluator.read.recall import Recall
 
 _CHANGES = {1: "improved", 0: "unchanged", -1: "regressed"}
+_ROWS_AT_ONCE = 256
 
 
 def columns_of(metrics: Iterable[Metric]) -> list[str]:
     return list(dict.fromkeys(metric.column for metric in metrics if "." not in metric.column))
 
 
-def measured_cases(table: Table, metrics: Iterable[Metric], rows: Iterable[int]) -> Iterator[tuple[int, CaseResult]]:
+def measured_cases(
+    table: Table, metrics: Iterable[Metric], rows: Iterable[int], for_export: bool = False
+) -> Iterator[tuple[int, CaseResult]]:
     """Each row's details, with its values and its outcome."""
-    columns = {name: table.column(name) for name in columns_of(metrics)}
-    for row in rows:
-        case = table.result(row)
-        values = ((name, column.item(row)) for name, column in columns.items())
-        case.metrics = {name: value if math.isfinite(value) else None for name, value in values}
-        case.outcome = OUTCOMES[table.outcomes[row]]
-        yield row, case
+    names, remaining = columns_of(metrics), iter(rows)
+    columns = [table.column(name) for name in names]
+    while some := list(islice(remaining, _ROWS_AT_ONCE)):
+        places = np.array(some)
+        numbers = np.array([column[places] for column in columns]).reshape(len(names), len(some)).T
+        values = np.full(numbers.shape, None)
+        np.copyto(values, numbers, where=np.isfinite(numbers))
+        for row, own in zip(some, values.tolist(), strict=True):
+            case = table.result(row, for_export)
+            case.metrics, case.outcome = dict(zip(names, own, strict=True)), OUTCOMES[table.outcome[row]]
+            yield row, case
 
 
 @dataclass(frozen=True)
@@ -46,11 +55,11 @@ class ScoredConfig:
         """The names of the per-case values."""
         return columns_of(self.metrics)
 
-    def cases(self, rows: Iterable[int] | None = None) -> Iterator[CaseResult]:
+    def cases(self, rows: Iterable[int] | None = None, for_export: bool = False) -> Iterator[CaseResult]:
         table, pairing = self.table, self.pairing
         if len(table.details) < table.size:
             raise InputError("this evaluation kept no cases: it was run with formats=['json'] only")
-        for row, case in measured_cases(table, self.metrics, range(table.size) if rows is None else rows):
+        for row, case in measured_cases(table, self.metrics, range(table.size) if rows is None else rows, for_export):
             if pairing is not None and (unit := pairing.new_unit[row]) >= 0:
                 case.change = None if pairing.fairness.left_out[unit] else _CHANGES[int(pairing.change[unit])]
                 case.baseline_stage = STAGES[pairing.baseline.stages[pairing.baseline_row[unit]]]

@@ -14,7 +14,7 @@ from ragtrace_evaluator.decide.pair_notes import PairNotes
 from ragtrace_evaluator.decide.sorting import Sorting
 from ragtrace_evaluator.decide.spool import Spool
 from ragtrace_evaluator.diagnose.outcome import FAILED, UNCHECKED
-from ragtrace_evaluator.diagnose.result import Blame, CaseResult, explain_regression
+from ragtrace_evaluator.diagnose.result import Blame, CaseResult, decode_for_export, explain_regression
 from ragtrace_evaluator.diagnose.route import Route
 from ragtrace_evaluator.diagnose.stages import STAGES
 from ragtrace_evaluator.measure.chunk_texts import ChunkTexts
@@ -68,7 +68,7 @@ class Table:
         self.matches: set[tuple[str, str, str]] = set()
         """As `Case.matches`, for all rows."""
         self.examples: dict[str, str] = {}
-        self.details = Spool(CaseResult)
+        self.details = Spool(CaseResult, as_json=True)
         self.routes = Spool(Route)
         """Kept only for a comparison, as `identities` are."""
         self.pair_notes: PairNotes | None = None
@@ -184,9 +184,9 @@ class Table:
             self.stages[row] = STAGES.index(blame.stage)
             (self.estimated.add if blame.estimated else self.estimated.discard)(row)
 
-    def result(self, row: int) -> CaseResult:
+    def result(self, row: int, for_export: bool = False) -> CaseResult:
         """The row's details, with what a comparison has found since."""
-        case = self.details[row]
+        case = decode_for_export(self.details.encoded(row)) if for_export else self.details[row]
         if len(self.void) and self.stage[row] == PASS and row in self.void:
             case.first_failed_stage, case.evidence, case.root_cause, case.try_first = "pass", None, None, None
             case.warnings = [self.why_void, *(case.warnings or ())]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
 from ragtrace_evaluator.diagnose.causes import cause_of, cause_of_change
 from ragtrace_evaluator.diagnose.failure import Failure
@@ -12,6 +12,7 @@ from ragtrace_evaluator.diagnose.stages import EVIDENCE_STAGES, REQUEST_STAGES, 
 from ragtrace_evaluator.measure.case import Case, CheckedClaim, Violation
 from ragtrace_evaluator.measure.depths import named_lanes
 from ragtrace_evaluator.measure.label import ranks_of
+from ragtrace_evaluator.read.skim import skimming
 from ragtrace_exporters.contract import Feedback, Turn
 
 _TOP = 10
@@ -114,6 +115,11 @@ class CaseResult(Struct, gc=False, omit_defaults=True):
     @property
     def name(self) -> str:
         return self.query_id or self.trace_id or self.question or "(no id)"
+
+
+_NESTED = ("sizes", "chunks", "violations", "latency_ms", "metadata", "user_context", "labels", "history")
+decode_for_export = skimming(CaseResult, dict.fromkeys(_NESTED, Raw)).decode
+"""Leaves as JSON the nested parts, which `cases.jsonl` only copies and the other tables lack."""
 
 
 def describe(case: Case, failure: Failure | None, config_id: str) -> CaseResult:

@@ -67,18 +67,18 @@ class _Part(NamedTuple):
 class _Records(Spool[T]):
     """Read from the database, when they are asked for."""
 
-    def __init__(self, kind: type[T], database: Database, name: str, size: int) -> None:
-        super().__init__(kind)
+    def __init__(self, like: Spool[T], database: Database, name: str, size: int) -> None:
+        super().__init__(like.kind, like.as_json)
         self._database, self._name, self._size = database, name, size
 
     def __len__(self) -> int:
         return self._size
 
-    def __getitem__(self, row: int) -> T:
+    def encoded(self, row: int) -> bytes:
         for [body] in self._database.rows(
             "SELECT body FROM records WHERE kind = ? AND row = ?", (self._name, int(row))
         ):
-            return msgspec.msgpack.decode(body, type=self._kind)
+            return bytes(body)
         raise _Stale
 
 
@@ -165,8 +165,8 @@ class GrowingPairs:
             job.reading.absorb(part.scores.reading)
             scorer.merge(part.scores.tables.values())
         [table] = scorer.finish().values()
-        table.details = _Records(CaseResult, self._database, f"details {side}", table.size)
-        table.routes = _Records(Route, self._database, f"routes {side}", table.size)
+        table.details = _Records(table.details, self._database, f"details {side}", table.size)
+        table.routes = _Records(table.routes, self._database, f"routes {side}", table.size)
         return table
 
     def _keep(self, side: int, new: _Part) -> None:
@@ -181,7 +181,7 @@ class GrowingPairs:
                     for row in range(len(spool))
                 ]
                 db.executemany("INSERT OR REPLACE INTO records VALUES (?, ?, ?)", rows)
-                table.details, table.routes = Spool(CaseResult), Spool(Route)
+                table.details, table.routes = Spool(CaseResult, as_json=True), Spool(Route)
                 if table.tallies["judge_failed"]:
                     db.execute("INSERT OR REPLACE INTO notes VALUES ('judge failed', '')")
             if parts and new.end - parts[-1].start <= _PART_BYTES:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import count
 from typing import Literal
 
 from msgspec import Struct
@@ -64,4 +65,7 @@ class Label(Struct, gc=False):
 
 def ranks_of(ids: list[str] | None) -> dict[str, int]:
     """From 1. A repeated chunk counts once, at its first place."""
-    return {name: rank for rank, name in enumerate(dict.fromkeys(ids or ()), 1)}
+    if not ids:
+        return {}
+    ranks = dict(zip(ids, count(1)))
+    return ranks if len(ranks) == len(ids) else dict(zip(ranks, count(1)))

@@ -12,7 +12,8 @@ _AUTOLINK = re.compile(
 
 
 def printable(text: object) -> str:
-    return _CONTROL.sub("\ufffd", str(text).replace("\r\n", "\n"))
+    whole = str(text)
+    return whole if whole.isprintable() else _CONTROL.sub("\ufffd", whole.replace("\r\n", "\n"))
 
 
 def one_line(text: object) -> str:
@@ -23,6 +24,15 @@ def markdown(text: object) -> str:
     broken = _AUTOLINK.sub("\u200b", one_line(text))
     escaped = _MARKDOWN.sub(r"\\\g<0>", broken).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"^(\d+(?=[.)] )|(?=[#+-]+ ))", r"\1\\", escaped)
+
+
+def xml_text(text: str) -> str:
+    return printable(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def xml_attribute(text: str) -> str:
+    """For use between double quotes."""
+    return xml_text(text).replace('"', "&quot;").replace("\n", "&#10;").replace("\t", "&#9;")
 
 
 def spreadsheet(text: object) -> str:

@@ -5,12 +5,14 @@ import os
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from ragtrace_evaluator.errors import InputError, nearest, public_name, refuse_url
 from ragtrace_evaluator.read.sources import Location, is_url, remote
+from ragtrace_evaluator.report.case_rows import case_rows
 
 if TYPE_CHECKING:
     from ragtrace_evaluator.decide.evaluation import Evaluation
@@ -21,9 +23,11 @@ FORMATS = {
     "csv": ("results.csv", "data", "write_csv"),
     "md": ("report.md", "markdown", "write"),
     "html": ("report.html", "html", "write"),
-    "junit": ("junit.xml", "data", "write_junit"),
+    "junit": ("junit.xml", "junit", "write"),
 }
 """Format to its file, and the module and function that write it."""
+_ROWS = {"jsonl": "json_rows", "csv": "csv_rows", "junit": "junit_rows"}
+"""For a report with a row per case, the `RowMaker` in its module. Its writer is handed the `Rows`."""
 
 
 def check_formats(names: Sequence[str]) -> list[str]:
@@ -45,23 +49,24 @@ def check_folder(folder: Location | None) -> None:
         )
 
 
-def write_reports(evaluation: "Evaluation", folder: Location, formats: Sequence[str]) -> None:
+def write_reports(evaluation: "Evaluation", folder: Location, formats: Sequence[str], forks: int = 1) -> None:
     if is_url(folder):
         # An object appears whole or not at all, so each upload is its own atomic replacement.
         with tempfile.TemporaryDirectory() as local:
-            write_reports(evaluation, local, formats)
+            write_reports(evaluation, local, formats, forks)
             with remote(str(folder)) as (store, path):
                 if "file" in store.protocol:
                     store.makedirs(path, exist_ok=True)
                 for file_name in os.listdir(local):
                     store.put_file(os.path.join(local, file_name), f"{path.rstrip('/')}/{file_name}")
         return
-    with contextlib.ExitStack() as pending:
-        for name in formats:
-            file_name, module, function = FORMATS[name]
-            write = getattr(import_module(f"{__package__}.{module}"), function)
+    modules = {name: import_module(f"{__package__}.{FORMATS[name][1]}") for name in formats}
+    makers = {name: getattr(module, _ROWS[name]) for name, module in modules.items() if name in _ROWS}
+    with contextlib.ExitStack() as pending, case_rows(evaluation, makers, forks) as rows:
+        for name in sorted(formats, key=makers.__contains__):
+            file_name, _, function = FORMATS[name]
             file = pending.enter_context(replacing(Path(folder, file_name)))
-            write(evaluation, file)
+            getattr(modules[name], function)(evaluation, file, *([partial(rows.of, name)] if name in makers else []))
             file.flush()
 
 

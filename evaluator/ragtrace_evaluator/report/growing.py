@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import io
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,10 @@ from numpy.typing import NDArray
 
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.errors import InputError
-from ragtrace_evaluator.report.data import write_cases, write_csv
+from ragtrace_evaluator.report.data import csv_rows, json_rows
 from ragtrace_evaluator.report.files import FORMATS, replacing, write_reports
 
-_APPENDED = {"jsonl": write_cases, "csv": write_csv}
+_APPENDED = {"jsonl": json_rows, "csv": csv_rows}
 _MOST_CASES = 300
 _RECORD = ".reported.json"
 
@@ -33,11 +32,11 @@ def update_reports(evaluation: Evaluation, folder: Path, generation: str) -> Non
     [scored] = evaluation._configs.values()
     paths = {name: folder / FORMATS[name][0] for name in _APPENDED}
     if rows := _still_true(scored, folder, generation, list(paths.values())):
+        new = list(scored.cases(range(rows, scored.table.size), for_export=True))
         for name, path in paths.items():
-            _APPENDED[name](evaluation, text := io.StringIO(), range(rows, scored.table.size))
             try:
                 with path.open("ab") as file:
-                    file.write(text.getvalue().encode())
+                    file.write(_APPENDED[name](evaluation, scored, new))
             except OSError as error:
                 raise InputError(f"{path}: cannot be written: {error.strerror}; make room, and start again") from None
     else:

@@ -2,9 +2,9 @@
 
 import base64
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.resources import files
-from itertools import zip_longest
+from itertools import chain, takewhile, zip_longest
 from typing import Any, NamedTuple, TextIO
 
 import jinja2
@@ -141,23 +141,24 @@ def _embedded(
     scored: ScoredConfig, baseline: ScoredConfig | None, needed: list[int], budget: int, most: int | None
 ) -> Iterator[Entry]:
     """The worst cases first, for as long as the budget lasts."""
-    order, pairing = views.worst_first(scored), scored.pairing
-    wanted, reserve = set(needed), budget // 20
-    for place, row in enumerate(order):
-        if (budget <= reserve or (most is not None and place >= most)) and row not in wanted:
-            if not wanted:
-                return
-            continue
-        case = next(scored.cases([row]))
-        entry = Entry(Side(row, case, {"row": row, **_trimmed(case)}), None)
-        if baseline is not None and pairing is not None and (unit := pairing.new_unit[row]) >= 0:
-            case = next(baseline.cases([earlier := int(pairing.baseline_row[unit])]))
-            entry.own.values["baseline"] = values = _trimmed(case)
-            entry = Entry(entry.own, Side(earlier, case, values))
-        wanted.discard(row)
+    order, wanted, reserve = views.worst_first(scored), set(needed), budget // 20
+    worst = takewhile(lambda _: budget > reserve, _entries(scored, baseline, order[:most]))
+    for entry in chain(worst, _entries(scored, baseline, (row for row in order if row in wanted))):
+        wanted.discard(entry.own.row)
         if (size := len(script_json(entry.own.values))) <= budget:
             budget -= size
             yield entry
+
+
+def _entries(scored: ScoredConfig, baseline: ScoredConfig | None, chosen: Iterable[int]) -> Iterator[Entry]:
+    rows, pairing = list(chosen), scored.pairing
+    for row, case in zip(rows, scored.cases(rows), strict=True):
+        own, before = Side(row, case, {"row": row, **_trimmed(case)}), None
+        if baseline is not None and pairing is not None and (unit := pairing.new_unit[row]) >= 0:
+            [old] = baseline.cases([earlier := int(pairing.baseline_row[unit])])
+            before = Side(earlier, old, _trimmed(old))
+            own.values["baseline"] = before.values
+        yield Entry(own, before)
 
 
 def _attach_texts(evaluation: Evaluation, shown: list[list[Entry]], budget: int) -> ShownTexts:

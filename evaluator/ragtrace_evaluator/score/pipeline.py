@@ -19,7 +19,7 @@ from ragtrace_evaluator.score.history import file_run
 from ragtrace_evaluator.score.job import Job, prepare
 from ragtrace_evaluator.score.options import Options
 from ragtrace_evaluator.score.scorer import config_of
-from ragtrace_evaluator.score.shards import score
+from ragtrace_evaluator.score.shards import forks, score
 from ragtrace_evaluator.score.verdict import conclude
 
 
@@ -101,7 +101,9 @@ def evaluate_with(traces: Traces, options: Options, reading: Reading | None = No
         before = _baseline_table(tables, job.baseline, None)
     evaluation = conclude(job, tables, before)
     if options.out is not None:
-        write_reports(_with_recall(evaluation, job, traces, options), options.out, job.formats)
+        write_reports(
+            _with_recall(evaluation, job, traces, options), options.out, job.formats, forks(job.traces, job.workers)
+        )
     if options.history:
         file_run(evaluation.summary)
     return evaluation

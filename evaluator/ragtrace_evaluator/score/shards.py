@@ -125,6 +125,13 @@ def _rare_collections() -> Iterator[None]:
         gc.set_threshold(*before)
 
 
+def forks(traces: TraceInput, workers: Workers) -> int:
+    """How many copies of this process may share the work that follows scoring."""
+    if sys.platform != "linux" or not traces.files or any(source.is_remote for source, _ in traces.files):
+        return 1
+    return _jobs(workers.jobs, sum(source.size for source, _ in traces.files))
+
+
 def _jobs(asked: int | None, size: int) -> int:
     if asked:
         return asked
