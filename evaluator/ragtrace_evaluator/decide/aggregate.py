@@ -123,7 +123,9 @@ def _describe(table: Table, metric: Metric) -> MetricSummary:
     summary = MetricSummary(found.value, found.n, found.ci95, unknown, int(np.isnan(table.column(metric.column)).sum()))
     if found.n:
         summary.std = float(values.std(ddof=1)) if found.n > 1 else None
-        summary.median, summary.min, summary.max = float(np.median(values)), float(values.min()), float(values.max())
+        ordered = np.sort(values)  # quicker than `np.median`, since most values are ties
+        summary.median = float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+        summary.min, summary.max = float(ordered[0]), float(ordered[-1])
         if metric.percentile and found.ci95 is None:
             summary.at_least = statistics.percentile(values, metric.percentile)[1][0]
     return summary

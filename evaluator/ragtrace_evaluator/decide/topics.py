@@ -8,7 +8,6 @@ from functools import lru_cache
 from hashlib import blake2b
 
 from ragtrace_evaluator.decide.summary import Topic
-from ragtrace_evaluator.judge.local.terms import NUMBER, terms_of
 from ragtrace_evaluator.read.text import normalised, shortened, unaccented
 
 _LONGEST, _EXAMPLES, _NAME_WORDS = 200, 3, 3
@@ -140,6 +139,8 @@ def _subject_words(question: str) -> dict[str, str]:
 
 @lru_cache(maxsize=50_000)
 def _subject(word: str) -> str | None:
+    from ragtrace_evaluator.judge.local.terms import NUMBER, terms_of  # slow to import, and seldom needed
+
     terms = terms_of(word).stems
     if len(word) < 2 or all(term.startswith(NUMBER) for term in terms):
         return None

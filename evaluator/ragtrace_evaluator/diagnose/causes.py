@@ -1,6 +1,7 @@
 """From a symptom to its likely root cause and the first thing to try."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from ragtrace_evaluator.diagnose.failure import Failure
@@ -92,14 +93,19 @@ def cause_of_change(part: str) -> Cause:
 def _shows(case: Case, kind: re.Pattern[str]) -> bool:
     """Whether a stage, lane or version of the trace says that the app searches this way."""
     trace = case.trace
-    names = [*(trace.latency_ms or ()), *(lane.name for lane in trace.lanes or ()), *(trace.versions or {}).items()]
+    lanes = [lane.name for lane in trace.lanes] if trace.lanes else ()
+    return _names(kind, *(trace.latency_ms or ()), *lanes, *(trace.versions or {}).items())
+
+
+@lru_cache(maxsize=256)
+def _names(kind: re.Pattern[str], *names: object) -> bool:
     return bool(kind.search(str(names).lower()))
 
 
 def cause_of(failure: Failure, case: Case) -> Cause:
     cause = CAUSES[failure.symptom]
     if failure.try_first is not None:
-        return cause._replace(try_first=failure.try_first)
+        return Cause(cause.label, failure.try_first)
     if failure.symptom == "exact_term" and not _shows(case, _KEYWORD_SEARCH):
         return cause._replace(label="retriever")
     if failure.symptom == "not_found" and _shows(case, _VECTOR_SEARCH) and not _shows(case, _KEYWORD_SEARCH):

@@ -59,6 +59,8 @@ def places_taken(ranked: list[str], context: list[str] | None) -> float:
     """How far down the ranking the context reached. One that took nothing cannot blame the order."""
     if not context:
         return math.inf
+    if ranked[: len(context)] == context:
+        return len(context)
     return max([len(context), *(rank for rank in ranks_in(ranked, context) if rank < math.inf)])
 
 
@@ -96,7 +98,7 @@ def _left_out(case: Case, absent: list[Label], ranked: list[str] | None, places:
 
 def _not_retrieved(case: Case, label: Label, found: list[str]) -> Failure:
     told = f"required {label} is not among the {len(found)} retrieved"
-    share = label.share(ranks_of(found))
+    share = 0 if label.kind == "chunk" else label.share(ranks_of(found))
     if share:
         told = f"only {share:.0%} of the required {label} is in the {len(found)} retrieved"
     for lane, ids in named_lanes(case.trace).items():

@@ -204,14 +204,14 @@ def tags_of(case: Case) -> tuple[str, ...]:
 
 def _paths(case: Case) -> list[ChunkPath]:
     retrieved, reranked, context = ranks_of(case.retrieved), ranks_of(case.reranked), ranks_of(case.context)
-    lanes = {name: ranks_of(ids) for name, ids in named_lanes(case.trace).items()}
+    lanes = {name: ranks_of(ids) for name, ids in named_lanes(case.trace).items()} if case.trace.lanes else {}
     problems = {item.chunk_id: item.kind for item in reversed(case.violations[:_TOP]) if item.chunk_id}
-    cited = case.citations or ()
+    cited, relevant = case.citations or (), case.relevant
     top = [*(case.reranked or ())[:_TOP], *(case.retrieved or ())[:_TOP]]
     return [
         ChunkPath(
             name,
-            name in case.relevant,
+            name in relevant,
             {lane: ranks[name] for lane, ranks in lanes.items() if name in ranks} if lanes else None,
             retrieved.get(name),
             reranked.get(name),
@@ -219,7 +219,7 @@ def _paths(case: Case) -> list[ChunkPath]:
             name in cited,
             problems.get(name),
         )
-        for name in dict.fromkeys([*context, *top, *case.relevant[:_MAX_REQUIRED], *cited, *problems])
+        for name in dict.fromkeys([*context, *top, *relevant[:_MAX_REQUIRED], *cited, *problems])
     ]
 
 

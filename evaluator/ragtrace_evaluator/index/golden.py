@@ -2,13 +2,13 @@
 
 from functools import cached_property, lru_cache
 from itertools import count
-from typing import cast
 
 import msgspec
 from msgspec import Struct
 
 from ragtrace_evaluator.index.database import Database
 from ragtrace_evaluator.read.golden import GoldenSet
+from ragtrace_evaluator.read.packed import PackedLines
 
 _TABLE = "CREATE TABLE IF NOT EXISTS golden (name TEXT, part, body BLOB, PRIMARY KEY (name, part))"
 _CASES_PER_PART = 64
@@ -28,10 +28,9 @@ class NotStored(Exception):
     """It never was, or another golden set has taken its place."""
 
 
-class _Cases:
-    """As much of a list of encoded cases as a `GoldenSet` reads."""
-
+class _Cases(PackedLines):
     def __init__(self, golden: "StoredGolden", size: int) -> None:
+        super().__init__()
         self._part, self._size = lru_cache(16)(lambda number: golden.part(number).split(b"\n")), size
 
     def __len__(self) -> int:
@@ -54,14 +53,14 @@ class StoredGolden(GoldenSet):
         self.is_trec, self.ids_are_rows = found.is_trec, found.ids_are_rows
         self.needs_more_than_ids, self._numbered = found.needs_more_than_ids, found.numbered
         self._places, self._files = found.places, found.files
-        self._encoded = cast(list[bytes], _Cases(self, len(found.ids)))
+        self._encoded = _Cases(self, len(found.ids))
 
     @staticmethod
     def keep(golden: GoldenSet, database: Database, name: str) -> None:
         flags = golden.is_trec, golden.ids_are_rows, golden.needs_more_than_ids
         outline = _Outline(list(golden.index), golden._places, golden._files, golden._numbered, *flags)
         parts = (
-            (name, number, b"\n".join(golden._encoded[start : start + _CASES_PER_PART]))
+            (name, number, b"\n".join(golden._encoded[at] for at in range(len(golden))[start : start + _CASES_PER_PART]))
             for number, start in enumerate(range(0, len(golden), _CASES_PER_PART))
         )
         with database.writing() as db:

@@ -9,19 +9,20 @@ from ragtrace_evaluator.judge.claims import sentences
 from ragtrace_evaluator.judge.judging import whole_context
 from ragtrace_evaluator.judge.language import differ, languages_of
 from ragtrace_evaluator.judge.local.polar import bare_polarity, opening_polarity
-from ragtrace_evaluator.judge.local.terms import NUMBER, terms_of
+from ragtrace_evaluator.judge.local.terms import NUMBER, stems_of, terms_of
 from ragtrace_evaluator.measure.case import Case, ReferenceSupport, has_hash
 from ragtrace_evaluator.measure.reference import ARRIVED, MISSING
 from ragtrace_evaluator.measure.refusal import RefusalReader
 from ragtrace_evaluator.read.golden import accepted_answers
 from ragtrace_exporters.contract import Chunk
 
-_LONGEST, _DEEPEST = 50_000, 200
+_LONGEST, _DEEPEST, _LONGEST_WORD = 50_000, 200, 30
 _PAIRS = 0.5
 """The weight of word pairs beside single words. Pairs seldom match by chance, and words survive rewording."""
 _NO_ANSWER = re.compile(r"\W*(?:n/?a|none|null|nan|todo|tbd)?\W*", re.I)
 _YES_OR_NO = re.compile(r"^.*?[,，.。!]")
 _REFUSALS = RefusalReader()
+_stems_of_word = lru_cache(maxsize=2**13)(stems_of)
 
 Statement = tuple[frozenset[str], frozenset[str]]
 """The words and the word pairs of one sentence of a reference."""
@@ -35,7 +36,7 @@ def note_reference(case: Case, follow: bool) -> None:
     question = golden.question or case.trace.question or ""
     texts = {} if case.failed else whole_context(case)[0]
     if texts is None:
-        if any(any(_added(text, question)) for text in accepted_answers(golden)):
+        if any(_adds_anything(text, question) for text in accepted_answers(golden)):
             case.reference = ReferenceSupport(None)
         return
     references = [said for text in accepted_answers(golden) if (said := _statements(text, question))]
@@ -58,21 +59,34 @@ def note_reference(case: Case, follow: bool) -> None:
 def _statements(reference: str, question: str) -> list[Statement]:
     return [
         (words, frozenset(" ".join(pair) for pair in pairwise(stems) if words.issuperset(pair)))
-        for words, stems in _added(reference, question)
+        for words, stems in _added(_substance(reference), question)
     ]
 
 
-def _added(reference: str, question: str) -> Iterator[tuple[frozenset[str], list[str]]]:
-    """By sentence, what the reference adds to the question, and all its terms. Nothing if no context could show it."""
+def _substance(reference: str) -> str:
+    """Without its opening yes or no. Empty if no context could show it."""
     reference = reference[:_LONGEST]
-    if (
-        bare_polarity(reference) is not None
-        or _NO_ANSWER.fullmatch(reference)
-        or _REFUSALS.behavior(reference) != "answer"
-    ):
-        return
-    if opening_polarity(reference) is not None:
-        reference = _YES_OR_NO.sub("", reference)
+    if _NO_ANSWER.fullmatch(reference) or _REFUSALS.behavior(reference) != "answer":
+        return ""
+    if opening_polarity(reference) is None:
+        return reference
+    return "" if bare_polarity(reference) is not None else _YES_OR_NO.sub("", reference)
+
+
+def _adds_anything(reference: str, question: str) -> bool:
+    """One plain word that the question lacks settles it, in far less time than reading both."""
+    reference, words = _substance(reference), question.split()
+    if max(map(len, words), default=0) <= _LONGEST_WORD:
+        asked = frozenset[str]().union(*map(_stems_of_word, words))
+        for word in reference.split():
+            for stem in _stems_of_word(word) if word.isalpha() and len(word) <= _LONGEST_WORD else ():
+                if stem not in asked and stem[0] != NUMBER:
+                    return True
+    return any(_added(reference, question))
+
+
+def _added(reference: str, question: str) -> Iterator[tuple[frozenset[str], list[str]]]:
+    """By sentence, what the reference adds to the question, and all its terms."""
     asked = set(terms_of(question[:_LONGEST]).stems)
     for sentence in sentences(reference):
         stems = terms_of(sentence).stems

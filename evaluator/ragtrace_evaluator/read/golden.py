@@ -16,6 +16,7 @@ from ragtrace_evaluator.read.labels import Doubtful, nests_labels, tidied
 from ragtrace_evaluator.read.layouts import GOLDEN
 from ragtrace_evaluator.read.limits import may_be_too_deep
 from ragtrace_evaluator.read.lines import Reading
+from ragtrace_evaluator.read.packed import PackedLines
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, parse_object
 from ragtrace_evaluator.read.skim import skimming
 from ragtrace_evaluator.read.text import normalised, shortened
@@ -116,7 +117,7 @@ class GoldenSet:
         """Drafts that a reviewer turned down. They are no cases, and are kept so as not to be drafted again."""
         self._numbered: set[int] = set()
         self._nameless: set[bytes] = set()
-        self._encoded: list[bytes] = []
+        self._encoded = PackedLines()
         self._places: list[int | str] = []
         self._files: list[tuple[int, str]] = []
 
@@ -133,7 +134,7 @@ class GoldenSet:
         except (ValueError, RecursionError):
             # Of a large file only the ids were read at first.
             place = self.place(position)
-            row = parse_object(self._encoded[position], place)
+            row = parse_object(bytes(self._encoded[position]), place)
             fields = tidied(row, Columns(GOLDEN, place, Reading()), place)[0]
             return convert(fields, GoldenCase, place)
 
@@ -159,7 +160,7 @@ class GoldenSet:
 
     def unreviewed(self) -> list[int]:
         """Their positions."""
-        marked = (position for position, line in enumerate(self._encoded) if b'"reviewed"' in line)
+        marked = (position for position in range(len(self)) if b'"reviewed"' in self._encoded[position])
         return [position for position in marked if is_unreviewed(self[position])]
 
     def is_numbered(self, position: int) -> bool:
@@ -177,7 +178,7 @@ class GoldenSet:
         name, where = self.file_of(position), self._places[position]
         return f"{name}, line {where}" if isinstance(where, int) else f"{name}, {where}"
 
-    def add(self, case_id: str, where: int | str, encoded: bytes) -> None:
+    def add(self, case_id: str, where: int | str, encoded: bytes | bytearray) -> None:
         first = self.index.setdefault(case_id, len(self._encoded))
         if first != len(self._encoded):
             place = f"{self._files[-1][1]}, {f'line {where}' if isinstance(where, int) else where}"
@@ -187,16 +188,13 @@ class GoldenSet:
 
     def add_lines(self, block: bytes, first: int, ids_only: bool) -> bool:
         """Take a block whose lines need no tidying. False, with nothing taken, when any does."""
-        lines = block.split(b"\n")
-        if not lines[-1]:
-            lines.pop()
         try:
             cases = (_decode_ids if ids_only else _decode_exact_lines)(block)
         except (ValueError, RecursionError):
             return False
         index = dict(zip([case.id for case in cases], count(len(self)), strict=False))
         if (
-            len(index) != len(lines)
+            len(index) != len(cases)
             or "" in index
             or may_be_decomposed(block)
             or (not ids_only and may_be_too_deep(block))
@@ -205,9 +203,10 @@ class GoldenSet:
         special = [case for case in cases if case.reference_texts or case.expected_documents or case.metadata]
         if not self.index.keys().isdisjoint(index) or any(nests_labels(c.metadata) or is_rejected(c) for c in special):
             return False
+        if not self._encoded.add_block(block, len(cases)):
+            return False
         self.index |= index
-        self._encoded += lines
-        self._places += range(first, first + len(lines))
+        self._places += range(first, first + len(cases))
         self.needs_more_than_ids |= any(case.reference_texts or case.expected_documents for case in special)
         return True
 

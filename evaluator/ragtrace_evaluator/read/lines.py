@@ -126,7 +126,9 @@ def encoding_of(source: Source, sample: bytes, reading: Reading) -> str:
     if sample[:200].count(0) > len(sample[:200]) / 4:
         return "utf-16-le" if sample[1:200:2].count(0) > sample[:200:2].count(0) else "utf-16-be"
     with suppress(UnicodeDecodeError):
-        codecs.utf_8_decode(sample)
+        decode = codecs.getincrementaldecoder("utf-8")().decode
+        for start in range(0, len(sample), 2**14):  # in pieces, which need no fresh memory
+            decode(sample[start : start + 2**14])
         return "utf-8"
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
     broken = text.count("\ufffd") - sample.count("\ufffd".encode())

@@ -15,7 +15,6 @@ from ragtrace_evaluator.diagnose.result import describe, tags_of
 from ragtrace_evaluator.diagnose.route import route_of
 from ragtrace_evaluator.diagnose.stages import STAGES, first_failure
 from ragtrace_evaluator.judge.judging import Judging
-from ragtrace_evaluator.judge.reference import note_reference
 from ragtrace_evaluator.judge.sufficiency import Sufficiency
 from ragtrace_evaluator.measure import context_size, footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
@@ -110,7 +109,10 @@ class Scorer:
         self._timed = any(metric.percentile for metric in plan.metrics)
         self._diagnoses = bool(self._per_case) or plan.keep_details
         if self._diagnoses:
-            self._per_case |= context_size.COLUMNS
+            # Its patterns take long to compile, and ranking metrics do without them.
+            from ragtrace_evaluator.judge.reference import note_reference
+
+            self._per_case, self._note_reference = self._per_case | context_size.COLUMNS, note_reference
         self._dimensions = [name for name in plan.dimensions if name not in _BUILT_IN_DIMENSIONS]
         self._profiles: dict[str, dict[tuple[object, ...], int]] = {}
 
@@ -224,7 +226,7 @@ class Scorer:
         for case in cases:
             examine(case)
             if case.golden is not None and case.golden.expected_answer:
-                note_reference(case, self._plan.keep_identities)
+                self._note_reference(case, self._plan.keep_identities)
         if self._plan.judging is not None:
             self._plan.judging.apply(cases, table.tallies, table.examples)
         if (sufficiency := self._plan.sufficiency) is not None:
