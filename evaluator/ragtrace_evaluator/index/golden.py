@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from ragtrace_evaluator.index.database import Database
 from ragtrace_evaluator.read.golden import GoldenSet
-from ragtrace_evaluator.read.packed import PackedLines
+from ragtrace_evaluator.read.packed import Packed
 
 _TABLE = "CREATE TABLE IF NOT EXISTS golden (name TEXT, part, body BLOB, PRIMARY KEY (name, part))"
 _CASES_PER_PART = 64
@@ -28,7 +28,7 @@ class NotStored(Exception):
     """It never was, or another golden set has taken its place."""
 
 
-class _Cases(PackedLines):
+class _Cases(Packed):
     def __init__(self, golden: "StoredGolden", size: int) -> None:
         super().__init__()
         self._part, self._size = lru_cache(16)(lambda number: golden.part(number).split(b"\n")), size
@@ -36,8 +36,8 @@ class _Cases(PackedLines):
     def __len__(self) -> int:
         return self._size
 
-    def __getitem__(self, position: int) -> bytes:
-        return self._part(position // _CASES_PER_PART)[position % _CASES_PER_PART]
+    def encoded(self, row: int) -> bytes:
+        return self._part(row // _CASES_PER_PART)[row % _CASES_PER_PART]
 
 
 class StoredGolden(GoldenSet):
@@ -53,14 +53,20 @@ class StoredGolden(GoldenSet):
         self.is_trec, self.ids_are_rows = found.is_trec, found.ids_are_rows
         self.needs_more_than_ids, self._numbered = found.needs_more_than_ids, found.numbered
         self._places, self._files = found.places, found.files
-        self._encoded = _Cases(self, len(found.ids))
+        self._lines = _Cases(self, len(found.ids))
 
     @staticmethod
     def keep(golden: GoldenSet, database: Database, name: str) -> None:
         flags = golden.is_trec, golden.ids_are_rows, golden.needs_more_than_ids
         outline = _Outline(list(golden.index), golden._places, golden._files, golden._numbered, *flags)
         parts = (
-            (name, number, b"\n".join(golden._encoded[at] for at in range(len(golden))[start : start + _CASES_PER_PART]))
+            (
+                name,
+                number,
+                b"\n".join(
+                    golden._lines.encoded(at).rstrip() for at in range(len(golden))[start : start + _CASES_PER_PART]
+                ),
+            )
             for number, start in enumerate(range(0, len(golden), _CASES_PER_PART))
         )
         with database.writing() as db:

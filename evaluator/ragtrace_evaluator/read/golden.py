@@ -16,7 +16,7 @@ from ragtrace_evaluator.read.labels import Doubtful, nests_labels, tidied
 from ragtrace_evaluator.read.layouts import GOLDEN
 from ragtrace_evaluator.read.limits import may_be_too_deep
 from ragtrace_evaluator.read.lines import Reading
-from ragtrace_evaluator.read.packed import PackedLines
+from ragtrace_evaluator.read.packed import Packed
 from ragtrace_evaluator.read.rows import convert, may_be_decomposed, parse_object
 from ragtrace_evaluator.read.skim import skimming
 from ragtrace_evaluator.read.text import normalised, shortened
@@ -117,12 +117,12 @@ class GoldenSet:
         """Drafts that a reviewer turned down. They are no cases, and are kept so as not to be drafted again."""
         self._numbered: set[int] = set()
         self._nameless: set[bytes] = set()
-        self._encoded = PackedLines()
+        self._lines = Packed()
         self._places: list[int | str] = []
         self._files: list[tuple[int, str]] = []
 
     def __len__(self) -> int:
-        return len(self._encoded)
+        return len(self._lines)
 
     def __getitem__(self, position: int) -> GoldenCase:
         return self.case(position)
@@ -130,11 +130,11 @@ class GoldenSet:
     def case(self, position: int, skim: bool = False) -> GoldenCase:
         """With `skim`, the texts are left undecoded."""
         try:
-            return (_skim_exact if skim else _decode_exact)(self._encoded[position])
+            return (_skim_exact if skim else _decode_exact)(self._lines.encoded(position))
         except (ValueError, RecursionError):
             # Of a large file only the ids were read at first.
             place = self.place(position)
-            row = parse_object(bytes(self._encoded[position]), place)
+            row = parse_object(self._lines.encoded(position), place)
             fields = tidied(row, Columns(GOLDEN, place, Reading()), place)[0]
             return convert(fields, GoldenCase, place)
 
@@ -153,14 +153,14 @@ class GoldenSet:
                     chosen._numbered.add(len(chosen))
                 if position in self.doubtful:
                     chosen.doubtful[len(chosen)] = self.doubtful[position]
-                chosen.add(case.id, self._places[position], self._encoded[position])
+                chosen.add(case.id, self._places[position], self._lines.encoded(position))
         if not len(chosen):
             raise InputError(f"{self.file_of(0)}: no case has the tag {' or '.join(tags)}; check --tag")
         return chosen
 
     def unreviewed(self) -> list[int]:
         """Their positions."""
-        marked = (position for position in range(len(self)) if b'"reviewed"' in self._encoded[position])
+        marked = (position for position in range(len(self)) if b'"reviewed"' in self._lines.encoded(position))
         return [position for position in marked if is_unreviewed(self[position])]
 
     def is_numbered(self, position: int) -> bool:
@@ -178,13 +178,13 @@ class GoldenSet:
         name, where = self.file_of(position), self._places[position]
         return f"{name}, line {where}" if isinstance(where, int) else f"{name}, {where}"
 
-    def add(self, case_id: str, where: int | str, encoded: bytes | bytearray) -> None:
-        first = self.index.setdefault(case_id, len(self._encoded))
-        if first != len(self._encoded):
+    def add(self, case_id: str, where: int | str, encoded: bytes) -> None:
+        first = self.index.setdefault(case_id, len(self._lines))
+        if first != len(self._lines):
             place = f"{self._files[-1][1]}, {f'line {where}' if isinstance(where, int) else where}"
             raise InputError(f"{place}: field 'id': {case_id!r} is at {self.place(first)} too; give each case its own")
         self._places.append(where)
-        self._encoded.append(encoded)
+        self._lines.add([encoded])
 
     def add_lines(self, block: bytes, first: int, ids_only: bool) -> bool:
         """Take a block whose lines need no tidying. False, with nothing taken, when any does."""
@@ -203,7 +203,7 @@ class GoldenSet:
         special = [case for case in cases if case.reference_texts or case.expected_documents or case.metadata]
         if not self.index.keys().isdisjoint(index) or any(nests_labels(c.metadata) or is_rejected(c) for c in special):
             return False
-        if not self._encoded.add_block(block, len(cases)):
+        if not self._lines.add_lines(block, len(cases)):
             return False
         self.index |= index
         self._places += range(first, first + len(cases))
@@ -241,9 +241,14 @@ class GoldenSet:
         return case.id
 
     def accept_doubtful(self) -> None:
-        for position, doubtful in self.doubtful.items():
-            labels = convert(doubtful.accept(), tuple[str | DocumentLabel, ...], self.place(position))
-            self._encoded[position] = msgspec.json.encode(replace(self[position], expected_documents=labels))
+        accepted = Packed()
+        for position in range(len(self)):
+            line = self._lines.encoded(position)
+            if doubtful := self.doubtful.get(position):
+                labels = convert(doubtful.accept(), tuple[str | DocumentLabel, ...], self.place(position))
+                line = msgspec.json.encode(replace(self[position], expected_documents=labels))
+            accepted.add([line])
+        self._lines = accepted
         self.needs_more_than_ids, self.doubtful = True, {}
 
     def add_rows(self, rows: Iterable[tuple[str, Mapping[str, Any]]], columns: Columns, reading: Reading) -> None:

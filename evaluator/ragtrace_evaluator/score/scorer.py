@@ -18,6 +18,7 @@ from ragtrace_evaluator.judge.judging import Judging
 from ragtrace_evaluator.judge.sufficiency import Sufficiency
 from ragtrace_evaluator.measure import context_size, footing, operations, ranking
 from ragtrace_evaluator.measure.case import Case
+from ragtrace_evaluator.measure.chunk_texts import ChunkTexts
 from ragtrace_evaluator.measure.joining import CaseRules, Joiner
 from ragtrace_evaluator.measure.judge_scores import JUDGE_ONLY
 from ragtrace_evaluator.measure.metric import UNKNOWN, Metric
@@ -93,7 +94,9 @@ class _Pending:
 
 
 class Scorer:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, earlier: Mapping[str, int] | None = None) -> None:
+        """`earlier` has, by config, a number of rows that are known to come before these."""
+        self._earlier = earlier or {}
         self.tables: dict[str, Table] = {}
         self._plan, self._skims = plan, plan.skims
         self._pending: dict[Table, _Pending] = {}
@@ -144,7 +147,10 @@ class Scorer:
 
     def merge(self, tables: Iterable[Table]) -> None:
         for table in tables:
-            self.tables.setdefault(table.config_id, Table(table.config_id)).join(table)
+            merged = self.tables.setdefault(table.config_id, Table(table.config_id))
+            if not self._follows_texts(merged.size):
+                table.texts = ChunkTexts()
+            merged.join(table)
 
     def finish(self) -> dict[str, Table]:
         """Add the golden cases that have no trace: they score 0 and stay in the denominator."""
@@ -171,6 +177,10 @@ class Scorer:
                         metric.column, metric.name in JUDGE_ONLY and not table.tallies[f"judge gave {metric.name}"]
                     )
         return dict(sorted(self.tables.items()))
+
+    def _follows_texts(self, row: int) -> bool:
+        """Between configs alone, the first rows are enough to show re-chunking."""
+        return self._plan.golden is not None and not self._skims and (self._plan.checks_texts or row < _ROWS_AT_ONCE)
 
     def _joiner_of(self, config_id: str) -> Joiner:
         is_baseline = self._plan.all_baseline or config_id == self._plan.baseline_config
@@ -200,8 +210,7 @@ class Scorer:
         if plan.keep_identities:
             table.identities += map(_identity, cases)
             table.routes.extend(map(route_of, cases))
-        # Between configs alone, the first rows are enough to show re-chunking.
-        if plan.golden is not None and not self._skims and (plan.checks_texts or table.size < _ROWS_AT_ONCE):
+        if self._follows_texts(max(table.size, self._earlier.get(table.config_id, 0))):
             table.texts.add(cases)
         tally_cases(table, cases)
         if len(table.case) - table.size >= _ROWS_AT_ONCE:

@@ -5,6 +5,7 @@ import gc
 import multiprocessing
 import os
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -100,8 +101,10 @@ def score_shards(plan: Plan, shards: list[Shard], reading: Reading, workers: Wor
     return _in_processes(plan, shards, options, jobs)
 
 
-def score_shard(plan: Plan, shard: Shard, options: Reading, copies: Copies | None = None) -> Scores:
-    scorer, reading, copies = Scorer(plan), options.fresh(), copies or Copies(by_ids=plan.skims)
+def score_shard(
+    plan: Plan, shard: Shard, options: Reading, copies: Copies | None = None, earlier: Counter[str] | None = None
+) -> Scores:
+    scorer, reading, copies = Scorer(plan, earlier), options.fresh(), copies or Copies(by_ids=plan.skims)
     with _rare_collections():
         for batch in batches_of(plan, shard, reading):
             scorer.add(copies.without(batch))
@@ -164,6 +167,8 @@ def split_every(step: int, traces: TraceInput, sizes: list[int], reading: Readin
 
 
 _worker_plan: Plan
+_worker_rows = Counter[str]()
+"""By config. A worker is given its shards in their order."""
 
 
 def _start_worker(plan: Plan) -> None:
@@ -173,7 +178,9 @@ def _start_worker(plan: Plan) -> None:
 
 
 def _work(shard: Shard, options: Reading) -> Scores:
-    return score_shard(_worker_plan, shard, options)
+    scores = score_shard(_worker_plan, shard, options, earlier=_worker_rows)
+    _worker_rows.update({name: table.size for name, table in scores.tables.items()})
+    return scores
 
 
 def _in_processes(plan: Plan, shards: list[Shard], options: Reading, jobs: int) -> Iterable[Scores]:
