@@ -1,5 +1,6 @@
 """A request's model calls, and the one among them that answered."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -10,6 +11,8 @@ from ragtrace_exporters.quoting import plain
 from ragtrace_exporters.step import Step
 
 _MAX_DEPTH = 100
+_MAX_SEARCHES = 50
+"""A query is looked for among this many searches after the call, so that a long request stays linear."""
 _STAGES_WITH_OWN_CALLS = ("rewrite", "retrieve", "fuse", "rerank", "guardrail", "cite", "build_context")
 
 
@@ -48,6 +51,8 @@ def model_calls_in(request: Request) -> list[ModelCall]:
     """The outermost calls, in order of their end."""
     steps = [step for step in request.steps if step.stage == "generate"]
     searches = [(step, plain(step.unmasked().query or "")) for step in request.steps if step.stage == "retrieve"]
+    searches.sort(key=lambda search: search[0].start)
+    first, last = (bound((step.start for step in steps), default=0) for bound in (min, max))
     calls = {
         step.span_id: ModelCall(step, plain(step.unmasked().answer or ""), plain(step.prompt or ""), [])
         for step in steps
@@ -60,11 +65,12 @@ def model_calls_in(request: Request) -> list[ModelCall]:
         (wrapper.inner if wrapper else outermost).append(call)
         call.above = above[: above.index(wrapper.step) if wrapper else -1]
         chain = next((step for step in reversed(above) if step.stage == "workflow"), None)
-        if chain is not None and all(chain.start <= step.start <= (chain.end or 0) for step in steps):
+        if chain is not None and chain.start <= first and last <= (chain.end or 0):
             call.state = [plain(text) for text in chain.state or ()]
         if len(call.inner) == 1:
             call.reply, call.prompt = call.reply or call.inner[0].reply, call.prompt or call.inner[0].prompt
-        call.searches = [step for step, query in searches if call.ended_before(step) and _wrote(call, query)]
+        at = bisect_left(searches, call.step.end or 0, key=lambda search: search[0].start)
+        call.searches = [step for step, query in searches[at : at + _MAX_SEARCHES] if _wrote(call, query)]
     return outermost
 
 
@@ -148,7 +154,8 @@ def possible_answerers(calls: Sequence[ModelCall], request: Request) -> list[Mod
         if not final.prompt or final.quotes(before):
             before.step.warn(f"{before.step.name} was taken to have answered, and the call after it for a grader")
             *earlier, final = earlier
-    checks = [call for call in calls if call not in left and (_is_label(call) or is_grader(call, calls))]
+    kept = set(left)
+    checks = [call for call in calls if call not in kept and (_is_label(call) or is_grader(call, calls))]
     # A draft that was graded and then written again is not the answer.
     rivals = [
         call
