@@ -1,4 +1,4 @@
-"""Whole-process time and memory of `ragtrace score`, in one run beside orjson + pytrec_eval, and ranx.
+"""Whole-process time and memory of `ragtrace score` and `show`, in one run beside orjson + pytrec_eval, and ranx.
 
     python benchmarks/scoring.py PEERS [--cases 100000] [--rounds 5] [--ranx] [--large]
 
@@ -7,11 +7,14 @@ Memory is the peak of all the command's processes together (proportional set siz
 """
 
 import argparse
+import compileall
+import contextlib
 import json
 import subprocess
 import sys
 import tempfile
 import time
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
@@ -24,6 +27,10 @@ run = {t["query_id"]: {c["chunk_id"]: c["score"] for c in t["retrieved_chunks"]}
 names = [f"{name}@{k}" for name in ("hit_rate", "recall", "precision", "mrr", "ndcg_burges") for k in (5, 10)]
 print(json.dumps(ranx.evaluate(ranx.Qrels(qrels), ranx.Run(run), names)))
 """
+
+
+def absolute(text):
+    return Path(text).absolute()
 
 
 def seconds(command):
@@ -65,45 +72,66 @@ def generate(peers, count, folder):
 
 
 def variants(golden, traces, out):
-    score = [*RAGTRACE, "score", traces, "--golden", golden, "--format", "json", "--out", out]
-    both = {"ranking": [*score, "--metrics", "ranking"], "everything": [*score, "--judge", "none"]}
-    return both | {f"{name}, one process": [*command, "--jobs", "1"] for name, command in both.items()}
+    """The command as people type it comes first."""
+    score = [*RAGTRACE, "score", traces, "--golden", golden, "--out", out]
+    ranking = [*score, "--metrics", "ranking", "--format", "json"]
+    return {
+        "score": score,
+        "--judge none": [*score, "--judge", "none"],
+        "--judge none, json": [*score, "--judge", "none", "--format", "json"],
+        "ranking, json": ranking,
+        "ranking, json, one process": [*ranking, "--jobs", "1"],
+    }
+
+
+def lookups(golden, traces):
+    with golden.open() as lines:
+        ids = [json.loads(line)["id"] for line in lines]
+    show = [*RAGTRACE, "show", traces, "--id", ids[len(ids) // 2]]
+    return {"show, indexed": show, "show --golden, indexed": [*show, "--golden", golden]}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("peers", type=Path)
+    parser.add_argument("peers", type=absolute)
     parser.add_argument("--cases", type=int, default=100_000)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--ranx", action="store_true", help="also run ranx, once, after a run that compiles it")
     parser.add_argument("--large", action="store_true", help="also run at ten times the size")
-    parser.add_argument("--data", type=Path, help="a folder that keeps the generated files between runs")
+    parser.add_argument("--data", type=absolute, help="a folder that keeps the generated files between runs")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as temporary:
+    with tempfile.TemporaryDirectory() as temporary, contextlib.chdir(temporary):
         out, data = Path(temporary), args.data or Path(temporary)
         golden, traces = generate(args.peers, args.cases, data)
+        for package in ("ragtrace", "ragtrace_exporters", "ragtrace_evaluator"):
+            compileall.compile_dir(Path(find_spec(package).origin).parent, quiet=1)  # as installing a wheel does
+        shows = lookups(golden, traces)
+        indexing = seconds(shows["show --golden, indexed"])
         peer = [sys.executable, args.peers / "peer_pytrec_eval.py", golden, traces]
-        commands = {"pytrec_eval": peer} | variants(golden, traces, out) | {"--help": [*RAGTRACE, "--help"]}
+        commands = {"pytrec_eval": peer} | variants(golden, traces, out) | shows | {"--help": [*RAGTRACE, "--help"]}
         rounds = [{name: seconds(command) for name, command in commands.items()} for _ in range(args.rounds)]
 
         ours = next(iter(json.loads((out / "summary.json").read_text())["configs"].values()))["metrics"]
         for name, value in json.loads(subprocess.check_output(peer)).items():
             if abs(ours[name]["value"] - value) > 1e-9:
                 sys.exit(f"{name} differs from the peer's")
-        print(f"{'':28}{'s':>7}{'x peer speed':>14}{'MB':>7}")
+        print(f"{'':28}{'s':>7}{'x peer time':>14}{'x peer speed':>14}{'MB':>7}")
         for name, command in commands.items():
             speed = median(found["pytrec_eval"] / found[name] for found in rounds)
             print(
-                f"{name:28}{median(found[name] for found in rounds):7.2f}{speed:14.2f}{megabytes(command):7.0f}",
+                f"{name:28}{median(found[name] for found in rounds):7.2f}{1 / speed:14.2f}{speed:14.2f}"
+                f"{megabytes(command):7.0f}",
                 flush=True,
             )
+        print(f"{'show --golden, first':28}{indexing:7.2f}", flush=True)
         if args.ranx:
             command = [sys.executable, "-c", RANX, golden, traces]
             memory, spent = megabytes(command), seconds(command)
-            print(f"{'ranx':28}{spent:7.2f}{seconds(peer) / spent:14.2f}{memory:7.0f}", flush=True)
+            speed = seconds(peer) / spent
+            print(f"{'ranx':28}{spent:7.2f}{1 / speed:14.2f}{speed:14.2f}{memory:7.0f}", flush=True)
         if args.large:
             golden, traces = generate(args.peers, 10 * args.cases, data)
-            for name, command in list(variants(golden, traces, out).items())[:2]:
+            for name, command in list(variants(golden, traces, out).items())[2:4]:
                 print(
                     f"{name}, tenfold: {seconds(command) / seconds(commands[name]):.1f} times the time",
                     flush=True,

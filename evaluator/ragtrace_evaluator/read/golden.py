@@ -1,6 +1,7 @@
 """The golden set: labelled cases, and the join from a trace to its case."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import count
 from typing import Annotated, Any, Literal
@@ -137,6 +138,13 @@ class GoldenSet:
             row = parse_object(self._lines.encoded(position), place)
             fields = tidied(row, Columns(GOLDEN, place, Reading()), place)[0]
             return convert(fields, GoldenCase, place)
+
+    def cases(self, positions: Sequence[int], skim: bool = False) -> list[GoldenCase | None]:
+        """The same for a batch, with None for a position of -1."""
+        if min(positions, default=-1) >= 0:
+            with suppress(ValueError, RecursionError):
+                return list(map(_skim_exact if skim else _decode_exact, self._lines.several(positions)))
+        return [self.case(position, skim) if position >= 0 else None for position in positions]
 
     def __iter__(self) -> Iterator[GoldenCase]:
         return map(self.case, range(len(self)))

@@ -27,6 +27,14 @@ class Packed:
     def encoded(self, row: int) -> bytes:
         return self._read(self._ends[row], self._ends[row + 1])
 
+    def several(self, rows: Sequence[int]) -> list[bytes]:
+        """With one read, if they lie close together."""
+        if self._file is None or not rows or max(rows) - min(rows) > 4 * len(rows):
+            return list(map(self.encoded, rows))
+        ends, start = self._ends, self._ends[min(rows)]
+        data = self._read(start, ends[max(rows) + 1])
+        return [data[ends[row] - start : ends[row + 1] - start] for row in rows]
+
     def add(self, records: Sequence[bytes]) -> None:
         self._write(self._ends[-1], b"".join(records))
         self._ends[-1:] = array("q", accumulate(map(len, records), initial=self._ends[-1]))

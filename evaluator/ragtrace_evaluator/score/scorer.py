@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import groupby, repeat
 
 import numpy as np
 
@@ -132,10 +132,7 @@ class Scorer:
         for config_id, batch in batches.items():
             join = self._joiner_of(config_id).join
             positions = [-1] * len(batch) if golden is None else list(map(golden.find, batch))
-            cases = [
-                join(trace, golden.case(position, skims) if golden is not None and position >= 0 else None)
-                for trace, position in zip(batch, positions, strict=True)
-            ]
+            cases = list(map(join, batch, repeat(None) if golden is None else golden.cases(positions, skims)))
             if config_id not in self.tables:
                 self.tables[config_id] = Table(config_id)
             self._measure(self.tables[config_id], cases, positions)
