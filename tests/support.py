@@ -43,6 +43,15 @@ def ids(chunks):
     return [chunk["chunk_id"] for chunk in chunks]
 
 
+def holds(opened, written):
+    """Later releases may add fields."""
+    if isinstance(written, dict):
+        return all(holds(opened.get(key), value) for key, value in written.items())
+    if isinstance(written, list):
+        return len(opened) == len(written) and all(map(holds, opened, written))
+    return opened == written
+
+
 def cli(*arguments, **options):
     return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False, **options)
 

@@ -9,7 +9,7 @@ import pytest
 
 from ragtrace_evaluator import InputError, evaluate, make_judge, read_summary
 from ragtrace_exporters import Trace
-from support import cli, read_lines, refused
+from support import cli, holds, read_lines, refused
 
 JUDGE_URL = "http://127.0.0.1:47613/v1"
 SHADOW = ("shadow", "shadowed:ask", "--traces", "traces.jsonl", "--out", "shadow", "--once", "--sample", "1")
@@ -18,15 +18,6 @@ SHADOW = ("shadow", "shadowed:ask", "--traces", "traces.jsonl", "--out", "shadow
 @pytest.fixture(autouse=True)
 def stored(isolated):
     shutil.copytree(Path(__file__).with_name("v1"), ".", dirs_exist_ok=True)
-
-
-def holds(opened, written):
-    """Later releases may add fields."""
-    if isinstance(written, dict):
-        return all(holds(opened.get(key), value) for key, value in written.items())
-    if isinstance(written, list):
-        return len(opened) == len(written) and all(map(holds, opened, written))
-    return opened == written
 
 
 def test_traces_keep_every_field_and_their_scores():

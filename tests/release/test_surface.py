@@ -1,4 +1,4 @@
-"""The public API, flags and metric names. A line of public.txt is a promise: add to it, and never take away."""
+"""The public API, flags, metrics and pages. A line of public.txt is a promise: add to it, and never take away."""
 
 import inspect
 import os
@@ -11,6 +11,9 @@ import ragtrace_evaluator
 import ragtrace_exporters
 from ragtrace_evaluator.cli import main
 from ragtrace_evaluator.measure.catalog import everything
+from ragtrace_evaluator.score.options import Options
+from ragtrace_evaluator.ui.app import make_app
+from ragtrace_evaluator.ui.workbench import Workbench
 
 PINNED = Path(__file__).with_name("public.txt")
 
@@ -49,10 +52,17 @@ def flags():
                     yield from (f"cli {name} {flag}={choice}" for choice in parameter.type.choices)
 
 
+def pages():
+    """What people bookmark. The addresses that only the pages' own scripts and styles use may change."""
+    for route in make_app(Workbench(["traces"], Options()))._app.routes:
+        if not route.path.startswith(("/static/", "/review/")):
+            yield f"page {route.path}"
+
+
 def test_the_surface_is_the_pinned_one():
     """UPDATE_SURFACE=1 adds new lines to public.txt."""
     metrics = (f"metric {item.name}" for item in everything() if item.layer != "custom")
-    current, pinned = {*python_names(), *flags(), *metrics}, set(PINNED.read_text().splitlines())
+    current, pinned = {*python_names(), *flags(), *pages(), *metrics}, set(PINNED.read_text().splitlines())
     if os.environ.get("UPDATE_SURFACE"):
         pinned |= current
         PINNED.write_text("".join(f"{line}\n" for line in sorted(pinned)))

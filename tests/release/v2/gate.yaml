@@ -1,0 +1,1 @@
+context_recall: {min: 0.9}
