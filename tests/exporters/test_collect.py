@@ -203,7 +203,7 @@ def test_spans_without_a_root_expire():
     with collector("--expire-after", 0.2, "--no-grpc") as process:
         post(process, [stage(1), span(2, 2, 1, None, {"gen_ai.operation.name": "chat"}), span(2, 3, 1)])
         wait_for(lambda: read_lines(OUT))
-        assert stop(process) == "Wrote 1 traces; 0 spans were resent and 1 unused\n"
+        assert stop(process) == "Wrote 1 trace; 0 spans were resent and 1 unused\n"
     assert "root span never arrived" in read_lines(OUT)[0]["warnings"][0]
 
 

@@ -1,5 +1,6 @@
 """draft."""
 
+import shlex
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from ragtrace_evaluator.read.lines import Reading
     from ragtrace_evaluator.score.options import Options
 
-_REVIEW = 'Read each case, mend or delete it, and set "reviewed" to true. `ragtrace ui --golden FILE` does it by keys.'
+_REVIEW = 'Review each case in `ragtrace ui --golden {}`, or mend it in the file and set "reviewed" to true.'
 
 
 @click.command()
@@ -144,7 +145,7 @@ def _print_drafted(found: "Drafted", spent: "Spending", out: Path) -> None:
     cost = "unknown" if spent.cost_usd is None else f"${spent.cost_usd:.4f}"
     click.echo(f"Model cost: {cost} for {counted(spent.calls, 'call')}; {spent.cached:,} replies were cached.")
     if found.cases:
-        click.echo(_REVIEW)
+        click.echo(one_line(_REVIEW.format(shlex.quote(str(out)))))
 
 
 def _from_traces(
@@ -182,4 +183,4 @@ def _from_traces(
     elif found.cases:
         click.echo("Quotes need supported answers and the context's text: use capture='context' or --corpus.")
     if out and found.cases:
-        click.echo(_REVIEW)
+        click.echo(one_line(_REVIEW.format(shlex.quote(str(out)))))

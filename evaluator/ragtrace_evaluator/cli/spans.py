@@ -138,7 +138,8 @@ def collect(
         warn(warnings)
 
     serve(room, Endpoint(host, port, not no_grpc, grpc_port, token, int(max_body_mb * 2**20)), ready)
-    click.echo(f"Wrote {counts.lines} traces; {counts.resent_spans} spans were resent and {counts.unused_spans} unused")
+    written = counted(counts.lines, "trace")
+    click.echo(f"Wrote {written}; {counts.resent_spans} spans were resent and {counts.unused_spans} unused")
     if counts.rejected_spans:
         click.echo(f"Rejected {counted(counts.rejected_spans, 'invalid span')}")
     if room.fault:

@@ -140,12 +140,13 @@ def _about_one_metric(
         told = metric or _told_by_columns(silent)
         rows = [row._replace(about=row.about or told) for row in rows]
     counts = Counter(row.about for row in rows)
+    advice = "" if metric else "; choose with --metric"
     metric = metric or counts.most_common(1)[0][0]
     others = " and ".join(f"{count:,} about {name}" for name, count in counts.items() if name != metric)
     if metric not in counts:
         raise InputError(f"{labels}: has no labels about {metric}, but {others}; change or leave out --metric")
     if others:
-        reading.warn(f"{labels}: took the labels about {metric}, and left out {others}; choose with --metric")
+        reading.warn(f"{labels}: took the labels about {metric}, and left out {others}{advice}")
     return [row for row in rows if row.about == metric], metric
 
 

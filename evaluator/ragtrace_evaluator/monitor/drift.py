@@ -57,7 +57,7 @@ def find_drift(
 ) -> Findings:
     starts = list(windows)
     if not reference:
-        return Findings([], ["all traces lie in one window; choose a shorter --window"], [])
+        return Findings([], ["all traces lie in one window; wait for more, or choose a shorter --window"], [])
     first, end, last = starts.index(reference[0]), starts.index(reference[-1]) + 1, len(starts)
     gaps: dict[str, list[str]] = {}
     trials = []

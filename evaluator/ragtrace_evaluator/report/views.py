@@ -235,7 +235,7 @@ def overlaps(outputs: Outputs) -> str:
 
 def judge_lines(judge: JudgeSummary) -> list[str]:
     role = f"may fail cases at {', '.join(judge.binding)}" if judge.binding else "advises only"
-    counts = f"{judge.scored:,} scored, {judge.failed:,} failed, {judge.not_applicable:,} not applicable"
+    counts = f"{judge.scored:,} scored, {judge.failed:,} in error, {judge.not_applicable:,} not applicable"
     lines = [f"The judge {judge.name} {role}: {counts}"]
     for name, found in judge.corrected.items():
         low, high = found.ci95 or (0, 1)
