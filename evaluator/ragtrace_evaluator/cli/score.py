@@ -1,9 +1,10 @@
 """score, show, demo and metrics."""
 
 import atexit
+import functools
 import gc
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,23 @@ if TYPE_CHECKING:
 
 verbose_option = click.option("--verbose", is_flag=True, help="Print every metric, slice and warning.")
 history_option = click.option("--no-history", is_flag=True, help="Do not file the summary under .ragtrace/runs/.")
+
+
+def _quickly(command: Callable[..., None]) -> Callable[..., None]:
+    """Spares a fifth of a second: idle BLAS threads spin, and collections at the start and end free nothing of use."""
+
+    @functools.wraps(command)
+    def wrapped(**options: Any) -> None:
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before anything imports NumPy
+        atexit.register(gc.freeze)
+        before = gc.get_threshold()
+        gc.set_threshold(200_000)
+        try:
+            command(**options)
+        finally:
+            gc.set_threshold(*before)
+
+    return wrapped
 
 
 @click.command()
@@ -56,6 +74,7 @@ history_option = click.option("--no-history", is_flag=True, help="Do not file th
 @calibration_option
 @click.option("--dry-run", is_flag=True, help="Estimate the judge's bill, and call nothing.")
 @verbose_option
+@_quickly
 @judge_options
 def score(
     traces: tuple[str, ...], out: str, no_history: bool, dry_run: bool, verbose: bool, bar: Bar, **options: Any
@@ -70,7 +89,6 @@ def score(
       ragtrace score traces/
       ragtrace score new.jsonl --golden golden.jsonl --baseline old.jsonl --gate gate.yaml
     """
-    _spare_a_tenth_of_a_second()
     from ragtrace_evaluator.score.options import Options, comma_list
     from ragtrace_evaluator.score.pipeline import evaluate_with
 
@@ -86,15 +104,6 @@ def score(
     print_evaluation(evaluation, [f"Reports are in {public_name(out)}"], verbose, comma_list(options["metrics"]))
     if evaluation.decision == "FAIL":
         raise click.exceptions.Exit(1)
-
-
-def _spare_a_tenth_of_a_second() -> None:
-    """Idle BLAS threads spin, and neither the collections during imports nor the last one free anything of use."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    atexit.register(gc.freeze)
-    before = gc.get_threshold()
-    gc.set_threshold(200_000)
-    click.get_current_context().call_on_close(lambda: gc.set_threshold(*before))
 
 
 def print_evaluation(
@@ -125,6 +134,7 @@ def print_evaluation(
 )
 @golden_option
 @case_options
+@_quickly
 def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     """Print one request's path from retrieval to answer.
 
@@ -132,7 +142,6 @@ def show(traces: tuple[str, ...], wanted: str | None, **options: Any) -> None:
     Example:
       ragtrace show traces/ --id leave-01 --golden golden.jsonl
     """
-    _spare_a_tenth_of_a_second()
     from ragtrace_evaluator.index.finding import find_requests
     from ragtrace_evaluator.report.request import show_request
     from ragtrace_evaluator.report.terminal import new_console
