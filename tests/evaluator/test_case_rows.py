@@ -65,3 +65,9 @@ def test_a_huge_integer_among_the_users_own_keys_is_kept(number):
         assert evaluate(traces, golden=labels, baseline=traces, out="out").metrics()["recall@10"] == 1
         [case] = read_lines(Path("out/cases.jsonl"))
         assert (case["metadata"]["ticket"], case["user_context"]["n"]) == (number, number)
+
+
+def test_a_trace_from_memory_may_hold_what_json_cannot():
+    user = {"flags": {None: 1, (1, 2): 3}}
+    [case] = evaluate([{"query_id": "q", "answer": "Yes.", "user_context": user}], out="out", formats="csv").cases()
+    assert case.user_context == user

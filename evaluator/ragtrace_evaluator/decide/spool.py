@@ -1,6 +1,6 @@
 """Records that are too many to keep in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
 import msgspec
@@ -21,9 +21,20 @@ class Spool(Packed, Generic[T]):
         self.kind, self.as_json = kind, as_json
 
     def __getitem__(self, row: int) -> T:
-        if self.as_json:
-            return msgspec.json.decode(self.encoded(row), type=self.kind)
-        return msgspec.msgpack.decode(self.encoded(row), type=self.kind)
+        return self.read(row)
+
+    def read(self, row: int, decode_json: Callable[[bytes], T] | None = None) -> T:
+        data = self.encoded(row)
+        if not data.startswith(b"{"):
+            return msgspec.msgpack.decode(data, type=self.kind)
+        return decode_json(data) if decode_json else msgspec.json.decode(data, type=self.kind)
 
     def extend(self, results: Iterable[T]) -> None:
-        self.add(list(map(_to_json if self.as_json else _to_msgpack, results)))
+        self.add(list(map(_json_if_possible if self.as_json else _to_msgpack, results)))
+
+
+def _json_if_possible(record: object) -> bytes:
+    try:
+        return _to_json(record)
+    except TypeError:  # a trace from memory may have a dict with keys such as None
+        return _to_msgpack(record)

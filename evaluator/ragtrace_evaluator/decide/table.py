@@ -186,7 +186,7 @@ class Table:
 
     def result(self, row: int, for_export: bool = False) -> CaseResult:
         """The row's details, with what a comparison has found since."""
-        case = decode_for_export(self.details.encoded(row)) if for_export else self.details[row]
+        case = self.details.read(row, decode_for_export if for_export else None)
         if len(self.void) and self.stage[row] == PASS and row in self.void:
             case.first_failed_stage, case.evidence, case.root_cause, case.try_first = "pass", None, None, None
             case.warnings = [self.why_void, *(case.warnings or ())]
