@@ -12,6 +12,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 pytest_plugins = ["pytester"]
+# Frameworks read these when they are imported, which for a test module is before any fixture runs.
+os.environ.update(
+    HAYSTACK_TELEMETRY_ENABLED="false",
+    ANONYMIZED_TELEMETRY="false",
+    HF_HUB_DISABLE_TELEMETRY="1",
+    LITELLM_LOCAL_MODEL_COST_MAP="True",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +33,6 @@ def isolated(tmp_path, monkeypatch):
         "AWS_ACCESS_KEY_ID": "dummy",
         "AWS_SECRET_ACCESS_KEY": "dummy",
         "AWS_DEFAULT_REGION": "us-east-1",
-        "HAYSTACK_TELEMETRY_ENABLED": "false",
         "NO_PROXY": "127.0.0.1,localhost",
     }.items():
         monkeypatch.setenv(name, value)

@@ -93,3 +93,9 @@ def test_llamaindex_needs_only_the_exporter():
     assert [[chunk.chunk_id for chunk in found] for found in (trace.retrieved_chunks, trace.context_chunks)] == [
         expected
     ] * 2
+
+
+def test_haystack_sends_no_usage_data_from_these_tests():
+    from haystack.telemetry._telemetry import telemetry
+
+    assert telemetry is None

@@ -47,7 +47,7 @@ def test_from_the_demos_traces_through_keys_to_a_calibration_and_a_passing_gate(
         press(page, "m", "2")
         expect(page.locator(".ask h2")).to_have_text("Is the answer correct?")
         given = []
-        for _ in range(30):
+        while len(given) < 30 or all(given):  # a calibration needs a bad answer too
             expect(page.locator(".diagnosis, [data-claims]")).to_have_count(0)
             # The stand-in for a reader: right if it has the expected answer's numbers and long words.
             answer, wanted = (page.inner_text(part).lower() for part in (".said.answer", "#expected"))
@@ -59,7 +59,7 @@ def test_from_the_demos_traces_through_keys_to_a_calibration_and_a_passing_gate(
 
     assert cli("calibrate", "demo/labels.jsonl").exit_code == 0
     found = json.loads(Path("calibration.json").read_text())
-    assert (found["metric"], found["picked"], found["n"]) == ("answer_correctness", 0, 30)
+    assert (found["metric"], found["picked"], found["n"]) == ("answer_correctness", 0, len(given))
     assert shown == f"{found['default']['true_positives'] + found['default']['true_negatives']} of {found['n']}"
     Path("gate.yaml").write_text("recall@5: 0.9\nanswer_correctness: 0.8\npass_rate: 0.8\n")
     gated = [*files, "--gate", "gate.yaml", "--calibration", "calibration.json", "--out", "out"]
