@@ -71,6 +71,16 @@ class Database:
                 self._connection.execute("BEGIN IMMEDIATE")
                 yield self._connection
 
+    @contextlib.contextmanager
+    def filling(self) -> Iterator[None]:
+        """For many requests at once. Into an empty table they go faster if it is sorted afterwards."""
+        if not self.rows("SELECT 1 FROM requests LIMIT 1"):
+            for name in ("by_key", "by_trace", "by_query", "by_question"):
+                self.rows(f"DROP INDEX IF EXISTS {name}")
+        yield
+        with self._lock:
+            self._connection.executescript(_SCHEMA)  # after a failure, the next to open the file does this
+
     def close(self) -> None:
         with self._lock:
             self._connection.close()

@@ -64,7 +64,7 @@ class StoredGolden(GoldenSet):
                 name,
                 number,
                 b"\n".join(
-                    golden._lines.encoded(at).rstrip() for at in range(len(golden))[start : start + _CASES_PER_PART]
+                    map(bytes.rstrip, golden._lines.several(range(len(golden))[start : start + _CASES_PER_PART]))
                 ),
             )
             for number, start in enumerate(range(0, len(golden), _CASES_PER_PART))

@@ -97,10 +97,11 @@ class Locator:
     def read_all(self) -> None:
         """Look, and read what is new. Committing each piece alone would take a third of the time."""
         self.look()
-        while self._readers:
-            with self.database.writing():
-                for _ in range(_PIECES_AT_ONCE):
-                    self.read_some()
+        with self.database.filling():
+            while self._readers:
+                with self.database.writing():
+                    for _ in range(_PIECES_AT_ONCE):
+                        self.read_some()
 
     def named(self, name: str, question: int | None) -> list[int]:
         """The requests with this query id, this start of a trace id or this question, the latest in the files first."""
