@@ -22,6 +22,8 @@ def skimming(kind: type[S], retyped: Mapping[str, Any], ignored: Iterable[str] =
     return msgspec.json.Decoder(cast(type[S], msgspec.defstruct(kind.__name__, [*fields, *unmatched], bases=(kind,))))
 
 
-_UNREAD = "question context_chunks lanes answer citations claims latency_ms tokens cost_usd query_rewrite user_context"
+_UNREAD = (
+    "question context_chunks lanes answer citations claims latency_ms tokens cost_usd query_rewrite user_context steps"
+)
 _RANKING = list[_Ranked | Id] | None
 SKIM_TRACES = skimming(Trace, {"retrieved_chunks": _RANKING, "reranked_chunks": _RANKING}, _UNREAD.split())
