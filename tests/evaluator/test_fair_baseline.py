@@ -170,3 +170,16 @@ def test_a_candidate_that_records_less_does_not_pass_as_unchanged(dropped):
 
     assert decision(whole) == "PASS"
     assert decision({key: value for key, value in whole.items() if key not in dropped}) == "FAIL"
+
+
+def test_a_gate_without_labels_says_that_changed_answers_were_not_checked():
+    def run(text):
+        return [{"question": "How much leave?", "context_chunks": [{"chunk_id": text, "text": text}], "answer": text}]
+
+    def warned(text):
+        found = evaluate(run(text), baseline=run("Staff get 24 days."), gate={"max_regression": {"pass_rate": 0.02}})
+        assert found.decision == "PASS"
+        return any("no label checked" in warning for warning in found.summary.warnings)
+
+    assert warned("The canteen opens at noon.")
+    assert not warned("Staff get 24 days.")

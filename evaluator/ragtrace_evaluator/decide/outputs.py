@@ -1,7 +1,7 @@
 """How far two configs' outputs differ, which takes no labels to tell."""
 
 import re
-from collections.abc import Set
+from collections.abc import Iterator, Set
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ragtrace_evaluator.diagnose.result import CaseResult, blamed_stage
 _TOP = 10
 _OVERLAPS = ("ranking", "citations", "answer")
 _MOST_CHANGED = 20
+_MUCH_THE_SAME = 0.9
 
 
 def compare_outputs(pairing: Pairing) -> Outputs | None:
@@ -49,6 +50,15 @@ def compare_outputs(pairing: Pairing) -> Outputs | None:
     known = (values[~np.isnan(values)].tolist() for values in shares.T)
     ranking, citations, answer = (sum(values) / len(values) if values else None for values in known)
     return Outputs(ranking, citations, answer, behavior_changed, most_changed)
+
+
+def unchecked_change(outputs: Outputs | None) -> Iterator[str]:
+    """For a gate that passed without labels: an answer can be true to the wrong passage."""
+    if outputs and outputs.answer_overlap is not None and outputs.answer_overlap < _MUCH_THE_SAME:
+        yield (
+            f"the answers share {outputs.answer_overlap:.0%} of their words with the baseline's, and no label checked "
+            "that they are still right; read the most changed in the report, or give --golden"
+        )
 
 
 def _likeness(old: CaseResult, new: CaseResult) -> Likeness:

@@ -6,7 +6,7 @@ from ragtrace_evaluator.decide.culprits import blame_regressions
 from ragtrace_evaluator.decide.evaluation import Evaluation, ScoredConfig
 from ragtrace_evaluator.decide.gate import apply_gate, decide
 from ragtrace_evaluator.decide.judge_summary import describe_judging
-from ragtrace_evaluator.decide.outputs import compare_outputs
+from ragtrace_evaluator.decide.outputs import compare_outputs, unchecked_change
 from ragtrace_evaluator.decide.rules import Gate
 from ragtrace_evaluator.decide.standings import rank
 from ragtrace_evaluator.decide.summary import SUMMARY_VERSION, JudgeCost, Summary
@@ -83,6 +83,8 @@ def conclude(job: Job, tables: dict[str, Table], before: Table | None) -> Evalua
         if gate_passed and summary.comparison and (flagged := summary.comparison.newly_flagged):
             advice = "add max_regression on faithfulness or answer_correctness"
             warnings.append(f"{name}: the gate allows {counted(flagged, 'newly flagged answer')}; {advice}")
+        if gate_passed and plan.golden is None and summary.comparison:
+            warnings += (f"{name}: {text}" for text in unchecked_change(summary.comparison.outputs))
     summaries = {name: config.summary for name, config in configs.items()}
     spending = getattr(plan.judging and plan.judging.judge, "spending", None)
     overall = Summary(
