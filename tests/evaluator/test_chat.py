@@ -138,7 +138,7 @@ def test_turn_is_a_slice_when_there_are_follow_ups():
 
 
 def test_promote_keeps_each_conversation():
-    write_lines("live.jsonl", [line | {"status": "error"} for line in [*LIVE, LIVE[2]]])
+    write_lines("live.jsonl", [line | {"status": "error"} for line in [*LIVE, LIVE[2] | {"trace_id": "again"}]])
     cli("promote", "live.jsonl", "--out", "drafts.jsonl")
     drafts = read_lines(Path("drafts.jsonl"))
     assert [(d.get("history"), d["times_seen"]) for d in drafts] == [(about("pay"), 2), (None, 1), (about("leave"), 1)]
