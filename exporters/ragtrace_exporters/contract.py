@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -12,7 +12,6 @@ REPLAY_HEADER = "X-Ragtrace-Replay"
 REPLAY_VARIABLE = "RAGTRACE_REPLAY"
 """Is 1 in a process that replays requests, and in its children."""
 
-T = TypeVar("T")
 Id = str | int
 Count = Annotated[int, Meta(ge=0)]
 Amount = Annotated[float, Meta(ge=0)]
@@ -162,18 +161,10 @@ class Trace(Struct, gc=False, omit_defaults=True):
     ] = None
 
 
-def turns_of(trace: Trace) -> list[Turn] | None:
-    """The earlier turns, or None if the trace does not say, or says it in a shape of its own."""
-    return _list_of(trace.history, Turn)
-
-
 def steps_of(trace: Trace) -> list[TimedStep] | None:
-    return _list_of(trace.steps, TimedStep)
-
-
-def _list_of(value: object, kind: type[T]) -> list[T] | None:
+    """None if the trace does not say, or says it in a shape of its own."""
     try:
-        return None if value is None else msgspec.convert(value, list[kind])  # type: ignore[valid-type]
+        return None if trace.steps is None else msgspec.convert(trace.steps, list[TimedStep])
     except msgspec.ValidationError:
         return None
 

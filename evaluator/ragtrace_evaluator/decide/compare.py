@@ -66,8 +66,9 @@ class Pairing:
         """Per unit: the run of the baseline to show beside it, which is one that passed if any did."""
         for rows in (self.old_unit >= 0, (self.old_unit >= 0) & (baseline.stages == PASS)):
             self.baseline_row[self.old_unit[rows]] = np.flatnonzero(rows)
-        self._gave_up = self._count_refusals()
-        self._void_easy_passes()
+        answers = _Answers.of(baseline), _Answers.of(candidate)
+        self._gave_up = self._count_refusals(*answers)
+        self._void_easy_passes(*answers)
         passed_before = self._means((baseline.stages == PASS) & ~self._gave_up, self.old_unit)
         self.change = np.sign(self._means(candidate.stages == PASS, self.new_unit) - passed_before)
         """Per unit: 1 when it passes more often than before, -1 when less."""
@@ -80,12 +81,11 @@ class Pairing:
         rows: Mask = (self.new_unit >= 0) & (self.change[self.new_unit] < 0) & (self.candidate.stages != PASS)
         return rows
 
-    def _count_refusals(self) -> Mask:
+    def _count_refusals(self, old: _Answers, new: _Answers) -> Mask:
         """Without labels a refusal fails no stage. Beside an answer to the same question, it is a loss.
 
         Fails the candidate's new refusals. Returns the baseline's, where the candidate has an answer that was checked.
         """
-        old, new = _Answers.of(self.baseline), _Answers.of(self.candidate)
         answered = self._means(old.undoubted, self.old_unit)
         lost = self._means(~new.refused, self.new_unit) < answered
         paired = self.new_unit >= 0
@@ -95,13 +95,13 @@ class Pairing:
         gave_up: Mask = (self.old_unit >= 0) & old.refused & gained[self.old_unit]
         return gave_up
 
-    def _void_easy_passes(self) -> None:
+    def _void_easy_passes(self, old: _Answers, new: _Answers) -> None:
         """A run that stops recording its answers, context or citations passes more easily than one that does."""
         baseline, candidate = self.baseline, self.candidate
-        recorded = self._means(~_Answers.of(baseline).unrecorded, self.old_unit) > 0
+        recorded = self._means(~old.unrecorded, self.old_unit) > 0
         checks = unit_means(baseline.column(footing.CHECKS), self.old_unit, self.size)
         fewer = candidate.column(footing.CHECKS) <= checks[self.new_unit] - 1
-        easier = fewer | (_Answers.of(candidate).unrecorded & recorded[self.new_unit])
+        easier = fewer | (new.unrecorded & recorded[self.new_unit])
         rows = np.flatnonzero((self.new_unit >= 0) & easier & (candidate.stages == PASS))
         for name in ("pass_rate", "failed_case_rate"):
             candidate.overwrite(name, rows, UNKNOWN)
